@@ -1,0 +1,1 @@
+"""Batch-mark models: exact, Huggins, hybrid and joint."""

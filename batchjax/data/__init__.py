@@ -1,0 +1,1 @@
+"""Immutable, validated data types, and the readers that make them."""

@@ -1,0 +1,1 @@
+"""Models for capture histories: closed, open and robust design."""

@@ -1,0 +1,1 @@
+"""What every model shares: formulas, the optimiser, covariance, intervals and the result."""

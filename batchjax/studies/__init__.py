@@ -1,0 +1,1 @@
+"""Simulators, simulation studies, study design and the cluster runner."""

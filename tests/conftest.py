@@ -1,0 +1,28 @@
+import json
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public data and reference values, which a plain clone lacks."""
+    if not (SHARED / "reference").is_dir():
+        pytest.skip("the public data and reference values in ../shared are absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def batch_reference(shared):
+    return json.loads((shared / "reference" / "batch.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def rcapture_reference(shared):
+    return json.loads((shared / "reference" / "rcapture.json").read_text())
