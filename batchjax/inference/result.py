@@ -25,6 +25,7 @@ UNIDENTIFIED = "unidentified"
 
 _NUMBERS = ("estimate", "se", "lower", "upper")
 _INDICES = ("occasion", "cohort", "age")
+_DEFAULTS = {"status": OK, "fixed": False}
 _LABELS = ("model", "parameter", "group", *_INDICES)
 
 
@@ -110,7 +111,7 @@ def estimate_table(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     labels = [name for name in _LABELS if name in filled or name in ("parameter", "occasion")]
     columns: dict[str, Any] = {}
     for name in dict.fromkeys([*labels, *_NUMBERS, "status", *filled]):
-        values = [row.get(name, OK if name == "status" else None) for row in rows]
+        values = [row.get(name, _DEFAULTS.get(name)) for row in rows]
         if name in _NUMBERS:
             numbers = np.array(values, dtype=float)
             columns[name] = np.where(np.isfinite(numbers), numbers, np.nan)

@@ -1,0 +1,157 @@
+"""Profile-likelihood intervals, with the ends of all intervals sought together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batchjax.inference.links import POSITIVE, PROBABILITY, Link
+from batchjax.inference.optimiser import EDGE, Derivatives, Objective, maximise
+
+_MAX_ROUNDS = 40
+_CLOSE = 2e-3  # in standard errors; a last Newton step then squares it
+_MAX_HESSIAN_ENTRIES = 20_000_000
+
+
+class Profile(NamedTuple):
+    """Intervals on the natural scale, and the points of the profiles that were visited."""
+
+    ends: np.ndarray  # [row, 2]; NaN where the search failed
+    flat: np.ndarray  # [row]: whether the likelihood never fell
+    points: list[tuple[int, float, float]]  # row, value, log-likelihood
+    best: tuple[float, np.ndarray]  # the highest log-likelihood met, and where
+
+
+def profile(
+    objective: Objective,
+    theta: np.ndarray,
+    loglik: float,
+    kinds: np.ndarray,
+    matrix: np.ndarray,
+    offset: np.ndarray,
+    link: Link,
+    cutoff: np.ndarray,
+    se: np.ndarray,
+    *,
+    tolerance: float,
+    noise: float,
+) -> Profile:
+    """Find where ``sqrt(2 (loglik - profile))`` reaches ``cutoff`` for each row's predictor.
+
+    ``se`` is each predictor's standard error, or NaN; it guides only the first guess.
+    """
+    scale = _Scale(link)
+    count = len(matrix)
+    row, side = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
+    predictor = matrix @ theta + offset
+    inner = scale.forward(predictor)[row]  # the furthest point known to lie inside
+    outer = np.full(2 * count, np.nan)  # the nearest point known to lie outside
+    limit = np.where(side < 0, *scale.limits)
+    guess = scale.forward(predictor[row] + side * (cutoff * se)[row])
+    at = np.where(np.isnan(guess), inner + side * 0.3, guess)
+    at = side * np.minimum(side * at, side * (inner + 0.9 * (limit - inner)))
+    ends = np.where(side < 0, *link.limits)
+    active = np.flatnonzero(np.abs(limit - inner) > 1e-3)
+    starts, deepest = np.tile(theta, (2 * count, 1)), np.zeros(2 * count)
+    points = [(r, float(value), loglik) for r, value in enumerate(link.inverse(predictor))]
+    best = (loglik, theta)
+    chunk = max(1, _MAX_HESSIAN_ENTRIES // len(theta) ** 2)
+    for _ in range(_MAX_ROUNDS):
+        if not len(active):
+            break
+        value, slope = np.zeros(len(active)), np.zeros(len(active))
+        for part in np.array_split(np.arange(len(active)), -(-len(active) // chunk)):
+            which = active[part]
+            target = scale.inverse(at[which]) - offset[row[which]]
+            starts[which], value[part], slope[part] = _constrained(
+                objective, starts[which], kinds, matrix[row[which]], target, tolerance, noise
+            )
+        for i, reached in zip(active, value, strict=True):
+            if np.isfinite(reached):
+                points.append((int(row[i]), float(link.inverse(scale.inverse(at[i]))), reached))
+                best = max(best, (reached, starts[i].copy()), key=lambda pair: pair[0])
+        here, sign = at[active], side[active]
+        root = np.sqrt(2 * np.maximum(loglik - value, 0))
+        deepest[active] = np.maximum(deepest[active], root)
+        miss = cutoff[row[active]] - root
+        inner[active] = np.where(miss > 0, here, inner[active])
+        outer[active] = np.where(miss > 0, outer[active], here)
+        with np.errstate(all="ignore"):
+            newton = here - miss * root / (slope * scale.slope(here))
+        far = np.where(np.isnan(outer[active]), limit[active], outer[active])
+        usable = (sign * (newton - inner[active]) > 0) & (sign * (far - newton) > 0)
+        fallback = np.where(np.isnan(outer[active]), far, (inner[active] + far) / 2)
+        at[active] = np.where(usable, newton, fallback)
+        found = (np.abs(miss) < _CLOSE) | (np.abs(outer[active] - inner[active]) < 1e-7)
+        ends[active[found]] = link.inverse(scale.inverse(np.where(usable, newton, here)))[found]
+        ends[active[np.isnan(value)]] = np.nan
+        unbounded = (miss > 0) & (here == limit[active])
+        active = active[~(found | unbounded | np.isnan(value))]
+    ends[active] = np.nan
+    flat = deepest.reshape(count, 2).max(axis=1) < 1e-2
+    return Profile(ends.reshape(count, 2), flat, points, best)
+
+
+class _Scale:
+    """A scale of the predictor on which the signed root of the deviance is nearly straight."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        edges = np.array([-EDGE, EDGE]) / 2
+        if link.kind == PROBABILITY:
+            edges = link.forward(1 / (1 + np.exp(-edges * 1.2)))
+        self.limits = self.forward(edges * (1 if link.kind == PROBABILITY else 1.6))
+
+    def forward(self, predictor: np.ndarray) -> np.ndarray:
+        if self.link.kind == PROBABILITY:
+            return np.arcsin(np.sqrt(self.link.inverse(predictor)))
+        return np.arcsinh(np.exp(predictor / 2)) if self.link.kind == POSITIVE else predictor
+
+    def inverse(self, position: np.ndarray) -> np.ndarray:
+        if self.link.kind == PROBABILITY:
+            return self.link.predictor(np.sin(position) ** 2)
+        return 2 * np.log(np.sinh(position)) if self.link.kind == POSITIVE else position
+
+    def slope(self, position: np.ndarray) -> np.ndarray:
+        if self.link.kind == PROBABILITY:
+            return np.sin(2 * position) / self.link.slope(self.inverse(position))
+        return 2 / np.tanh(position) if self.link.kind == POSITIVE else np.ones_like(position)
+
+
+def _constrained(
+    objective: Objective,
+    starts: np.ndarray,
+    kinds: np.ndarray,
+    matrix: np.ndarray,
+    target: np.ndarray,
+    tolerance: float,
+    noise: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Maximise with ``matrix[i] @ theta = target[i]``: the point, its value, the value's slope.
+
+    The constrained predictor replaces the coordinate that it depends on most, and is frozen.
+    """
+    each = np.arange(len(matrix))
+    pivot = np.abs(matrix).argmax(axis=1)
+    unit = np.eye(matrix.shape[1])[pivot]
+    shear = (unit - matrix) / matrix[each, pivot, None]
+
+    def to_theta(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return point + unit[rows] * (shear[rows] * point).sum(axis=1, keepdims=True)
+
+    def sheared(point: np.ndarray, rows: np.ndarray) -> Derivatives:
+        value, gradient, hessian = objective(to_theta(point, rows), np.zeros_like(rows))
+        here, k, s = np.arange(len(rows)), pivot[rows], shear[rows]
+        hessian = hessian + s[:, :, None] * hessian[here, k][:, None, :]
+        hessian = hessian + hessian[here, :, k][:, :, None] * s[:, None, :]
+        return value, gradient + s * gradient[here, k, None], hessian
+
+    optimum = maximise(
+        sheared,
+        np.where(unit == 1, target[:, None], starts),
+        kinds,
+        frozen=unit == 1,
+        tolerance=max(tolerance, 1e-6),
+        noise=noise,
+    )
+    value = np.where(optimum.converged, optimum.value, np.nan)
+    return to_theta(optimum.theta, each), value, optimum.gradient[each, pivot]
