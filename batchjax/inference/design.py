@@ -173,7 +173,7 @@ class Parameters:
         return np.repeat(kinds, [block.size for block in blocks])
 
     def widen(self, name: str, matrix: np.ndarray | None = None) -> np.ndarray:
-        """A block's matrix, or other rows in its coordinates, with a column for all of ``theta``."""
+        """A block's matrix, or other rows in its coordinates, as wide as all of ``theta``."""
         matrix = self[name].matrix if matrix is None else matrix
         wide = np.zeros((len(matrix), self.size))
         wide[:, self.slices[name]] = matrix

@@ -1,0 +1,81 @@
+"""What formulas may name in a study of cohorts released and followed over occasions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from batchjax.errors import InputError
+from batchjax.inference.design import Block, Variable, build_block
+from batchjax.inference.fixed import Fix
+from batchjax.inference.formula import Formula
+
+if TYPE_CHECKING:
+    from batchjax.data.covariates import Covariate
+
+BUILT_IN = ("time", "Time", "cohort", "Cohort", "age", "Age", "group")
+
+
+class Grid:
+    """Cells indexed by group, cohort and occasion, each counted from 0.
+
+    ``time``, ``cohort`` and ``age`` are factors that count occasions. ``Time``, ``Cohort`` and
+    ``Age`` are the matching trends, in units of ``per``: the time since the first occasion, the
+    time of release, and the time since release. Survival takes the values of the occasion that
+    starts its interval.
+    """
+
+    def __init__(
+        self,
+        occasions: int,
+        *,
+        groups: tuple[str, ...] | None = None,
+        times: np.ndarray | None = None,
+        per: float = 1.0,
+        covariates: Mapping[str, Covariate] | None = None,
+    ) -> None:
+        if not (np.isfinite(per) and per > 0):
+            raise InputError(f"per is {per}; it must be a positive length of time.")
+        self.occasions, self.groups = occasions, groups
+        self.clock = (np.arange(occasions) if times is None else times - times[0]) / per
+        self.gaps = np.diff(self.clock)
+        self.covariates = dict(covariates or {})
+        for name in self.covariates:
+            if name in BUILT_IN:
+                raise InputError(f"The covariate {name!r} has a built-in name. Rename its column.")
+
+    def cells(
+        self, group: np.ndarray, cohort: np.ndarray, occasion: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], dict[str, Variable]]:
+        """The labels and variables of these cells, for ``build_block``."""
+        labels = {"occasion": occasion + 1, "cohort": cohort + 1, "age": occasion - cohort}
+        even = np.allclose(self.gaps, self.gaps[:1])
+        variables = {
+            "time": Variable(labels["occasion"], ("occasion",)),
+            "Time": Variable(self.clock[occasion], ("occasion",)),
+            "cohort": Variable(labels["cohort"], ("cohort",)),
+            "Cohort": Variable(self.clock[cohort], ("cohort",)),
+            "age": Variable(labels["age"], ("age",)),
+            "Age": Variable(
+                self.clock[occasion] - self.clock[cohort],
+                ("age",) if even else ("occasion", "cohort"),
+            ),
+        }
+        if self.groups is not None:
+            labels = {"group": np.array(self.groups)[group], **labels}
+            variables["group"] = Variable(labels["group"], ("group",))
+        for name, covariate in self.covariates.items():
+            position = cohort if "cohort" in covariate.keys else occasion
+            variables[name] = Variable(covariate.values[group, position], tuple(covariate.keys))
+        return labels, variables
+
+    def block(
+        self, formula: Formula, link: str, needed: np.ndarray, fixes: Iterable[Fix] = ()
+    ) -> Block:
+        """Lay a formula over the true cells of ``needed[group, cohort, occasion]``.
+
+        The block's ``index`` follows the order of ``numpy.nonzero(needed)``.
+        """
+        return build_block(formula, link, *self.cells(*np.nonzero(needed)), fixes)
