@@ -1,24 +1,46 @@
 """A result as plain text."""
 
+import textwrap
+
+import pandas as pd
+
 from batchjax.inference.result import Result
+from batchjax.report import outline
 from batchjax.report.labels import printable
-from batchjax.report.tables import number, phrase, plain_table
+from batchjax.report.tables import plain_table
+
+_MOST_ROWS = 100
+_WIDTH = 100
 
 
 def summary(result: Result, *, warnings: bool = True) -> str:
     """What was read, the model, the estimates, the key tables and the warnings."""
     blocks = [] if result.data is None else [printable(result.data.describe(), lines=True)]
-    facts = {"Method": result.method, "Model": phrase(result.model)}
-    if result.loglik is not None:
-        facts["Log-likelihood"] = number(result.loglik, 4)
-    if result.aic is not None:
-        facts["AIC"] = number(result.aic, 2)
-    facts["Converged"] = phrase(result.converged)
-    blocks.append("\n".join(f"{name}: {value}" for name, value in facts.items()))
-    blocks.append(plain_table(result.estimates))
-    for name in ("models", "tests", "goodness", "predictions"):
-        if name in result.tables:
-            blocks.append(f"{name.capitalize()}\n{plain_table(result.tables[name])}")
-    if warnings and result.warnings:
+    blocks.append(_facts(outline.facts(result)))
+    tables = [_key_table(name, table) for name, table in outline.key_tables(result).items()]
+    ranked_first = 1 if "models" in outline.key_tables(result) else 0
+    blocks += tables[:ranked_first]
+    if not result.estimates.empty:
+        blocks.append(f"{outline.estimates_heading(result)}\n{plain_table(result.estimates)}")
+        blocks.append("\n".join(textwrap.fill(note, _WIDTH) for note in outline.glossary(result)))
+    blocks += tables[ranked_first:]
+    if warnings:
         blocks.append("\n".join(f"warning: {printable(text)}" for text in result.warnings))
-    return "\n\n".join(blocks)
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _facts(facts: dict[str, str]) -> str:
+    width = max(map(len, facts)) + 2
+    return "\n".join(
+        textwrap.fill(
+            f"{name:<{width}}{text}", _WIDTH, subsequent_indent=" " * width, break_on_hyphens=False
+        )
+        for name, text in facts.items()
+    )
+
+
+def _key_table(name: str, table: pd.DataFrame) -> str:
+    text = f"{outline.heading(name)}\n{plain_table(table.head(_MOST_ROWS))}"
+    if len(table) > _MOST_ROWS:
+        text += f"\n... and {len(table) - _MOST_ROWS} more rows, which --out and --json give"
+    return text

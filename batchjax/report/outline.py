@@ -1,0 +1,127 @@
+"""What the terminal summary and the report say about a result, and in which words."""
+
+from typing import Any
+
+import pandas as pd
+
+from batchjax.inference.result import BOUNDARY, UNIDENTIFIED, Result
+from batchjax.report.tables import MISSING, is_missing, number, phrase
+
+PARAMETERS = {
+    "N": "Abundance",
+    "phi": "Survival",
+    "p": "Capture probability",
+    "p_star": "Capture probability over a period",
+    "c": "Recapture probability",
+    "births": "Births and arrivals",
+    "initial": "Initial unmarked abundance",
+    "recruitment": "Recruitment",
+}
+
+_TITLES = {
+    "fit": "Batch-mark fit",
+    "compare": "Comparison of batch-mark models",
+    "closed": "Closed-population estimates",
+    "open": "Open-population estimates",
+    "robust": "Robust-design estimates",
+    "posterior": "Bayesian batch-mark fit",
+    "design": "Study design",
+    "study": "Simulation study",
+}
+
+_HEADINGS = {
+    "aic": "AIC",
+    "aicc": "AICc",
+    "qaic": "QAIC",
+    "qaicc": "QAICc",
+    "tests": "Likelihood-ratio tests",
+    "goodness": "Goodness of fit",
+    "expected": "Observed and expected counts",
+    "alive": "Marked animals alive",
+    "profile": "Profile log-likelihoods",
+}
+
+_STATUSES = {
+    BOUNDARY: "at the edge of its range, where a standard error has no meaning",
+    UNIDENTIFIED: "the data cannot determine it under this model",
+}
+
+_KEY_TABLES = ("models", "tests", "goodness", "predictions")
+
+
+def title(result: Result) -> str:
+    return _TITLES.get(result.analysis) or heading(result.analysis)
+
+
+def heading(name: Any) -> str:
+    words = phrase(name).replace("_", " ")
+    return _HEADINGS.get(name) or words[:1].upper() + words[1:]
+
+
+def unit_of_time(result: Result) -> str:
+    return "primary period" if result.analysis == "robust" else "occasion"
+
+
+def level(result: Result) -> float | None:
+    value = result.model.get("level")
+    return value if isinstance(value, float) and 0 < value < 1 else None
+
+
+def estimates_heading(result: Result) -> str:
+    confidence = level(result)
+    return "Estimates" + (f", with {100 * confidence:g}% intervals" if confidence else "")
+
+
+def facts(result: Result) -> dict[str, str]:
+    """The few lines that head the estimates."""
+    lines = {"Method": phrase(result.method), "Model": _model_line(result)}
+    if result.loglik is not None:
+        pseudo = result.method in ("huggins", "hybrid")
+        lines["Pseudo-log-likelihood" if pseudo else "Log-likelihood"] = number(result.loglik, 4)
+    if result.n_parameters is not None:
+        lines["Parameters"] = phrase(result.n_parameters)
+    if result.aic is not None:
+        lines["AIC"] = number(result.aic, 2)
+    lines["Converged"] = "yes" if result.converged else "NO"
+    return {name: text for name, text in lines.items() if text}
+
+
+def _model_line(result: Result) -> str:
+    words = []
+    for name, value in result.model.items():
+        if isinstance(value, str) and value.startswith("~"):
+            words.append(phrase(f"{name}{value}"))
+        elif name != "level" and phrase(value) not in ("", MISSING):
+            words.append(f"{phrase(name)}={phrase(value)}")
+    return "  ".join(words)
+
+
+def key_tables(result: Result) -> dict[str, pd.DataFrame]:
+    """The tables that belong beside the estimates, or stand in for them."""
+    names = [name for name in _KEY_TABLES if name in result.tables]
+    if result.estimates.empty:
+        names = list(result.tables)
+    return {name: result.tables[name] for name in names if not result.tables[name].empty}
+
+
+def glossary(result: Result) -> list[str]:
+    """What the names and statuses in the estimates mean."""
+    table = result.estimates
+    names = set(table["parameter"]) if "parameter" in table else set()
+    statuses = set(table["status"]) if "status" in table else set()
+    meanings = [f"{name}: {words.lower()}" for name, words in PARAMETERS.items() if name in names]
+    notes = ["; ".join(meanings) + "."] if meanings else []
+    if "phi" in names and table.loc[table["parameter"] == "phi", "occasion"].notna().any():
+        notes.append(f"Survival belongs to the {unit_of_time(result)} that starts its interval.")
+    return notes + [f"{name}: {words}." for name, words in _STATUSES.items() if name in statuses]
+
+
+def flatten(values: Any, prefix: str = "") -> dict[str, str]:
+    """Nested settings as one line each."""
+    lines: dict[str, str] = {}
+    for name, value in values.items():
+        if isinstance(value, dict):
+            lines |= flatten(value, f"{prefix}{phrase(name)}.")
+        elif not is_missing(value) and phrase(value):
+            lines[f"{prefix}{phrase(name)}"] = phrase(value)
+    return lines

@@ -1,0 +1,147 @@
+"""Plots that check a fit: expected counts, residuals, profiles and rival models."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, MaxNLocator, StrMethodFormatter
+
+from batchjax.inference.result import Result
+from batchjax.report.outline import heading, level
+from batchjax.report.plots import canvas
+from batchjax.report.plots.canvas import COLOURS, GREY, Plot, numbers
+
+_MOST_MAPS = 5
+_MOST_PROFILES = 30
+_MOST_MODELS = 60
+
+
+def expected(result: Result) -> Plot:
+    table = result.tables["expected"]
+    figure, (axes,) = canvas.panels(1, height=4.6)
+    top = 1.05 * max(1, *(np.nanmax(numbers(table, name)) for name in ("expected", "observed")))
+    axes.plot([0, top], [0, top], color=GREY, linewidth=1)
+    _scatter(axes, table, "observed")
+    _root_scale(axes, "x", top)
+    _root_scale(axes, "y", top)
+    axes.set(title="Observed against expected", ylabel="Observed count")
+    return figure
+
+
+def residuals(result: Result) -> Plot:
+    table = result.tables["expected"]
+    placed = np.isfinite(numbers(table, "cohort") + numbers(table, "occasion"))
+    groups = canvas.split(table[placed], ["model", "group"]) if placed.any() else []
+    groups = groups if len(groups) <= _MOST_MAPS else []
+    figure, (axes, *maps) = canvas.panels(1 + len(groups), height=3.6)
+    for y, line in ((-2, ":"), (0, "-"), (2, ":")):
+        axes.axhline(y, color=GREY, linewidth=1, linestyle=line)
+    _scatter(axes, table, "residual")
+    _root_scale(axes, "x", 1.05 * max(1, np.nanmax(numbers(table, "expected"))))
+    axes.set(title="Residuals", ylabel="Residual")
+    reach = max(3, np.nanmax(np.abs(numbers(table, "residual"))))
+    for axes, (name, part) in zip(maps, groups, strict=True):
+        cohort, occasion = (numbers(part, c).astype(int) for c in ("cohort", "occasion"))
+        grid = np.full((cohort.max(), occasion.max()), np.nan)
+        grid[cohort - 1, occasion - 1] = numbers(part, "residual")
+        extent = (0.5, occasion.max() + 0.5, cohort.max() + 0.5, 0.5)
+        look: dict[str, Any] = {"cmap": "coolwarm", "aspect": "auto", "interpolation": "nearest"}
+        image = axes.imshow(grid, vmin=-reach, vmax=reach, extent=extent, **look)
+        figure.colorbar(image, ax=axes, label="Residual")
+        axes.set(title=name or "By cohort and occasion", xlabel="Occasion", ylabel="Cohort")
+        axes.grid(False)
+        canvas.whole_ticks(axes.xaxis)
+        canvas.whole_ticks(axes.yaxis)
+    return figure
+
+
+def _scatter(axes: Axes, table: pd.DataFrame, column: str) -> None:
+    if "cohort" in table:
+        table = table.assign(counted=np.where(table["cohort"].isna(), "unmarked", "marked"))
+    series, handles = canvas.split(table, ["model", "group", "counted"]), []
+    look: dict[str, Any] = {"markersize": 4.5 if len(table) < 500 else 2, "markeredgewidth": 0}
+    for (name, part), colour in zip(series, canvas.colours(len(series)), strict=True):
+        x, y = numbers(part, "expected"), numbers(part, column)
+        handles += axes.plot(x, y, "o", color=colour, alpha=0.7, label=name, clip_on=False, **look)
+    axes.set_xlabel("Expected count (square-root scale)")
+    canvas.legend(axes, handles)
+
+
+def _root_scale(axes: Axes, which: str, top: float) -> None:
+    """Spread out the many small counts, and give counts of every size the same scatter."""
+    functions = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * np.square(x))
+    getattr(axes, f"set_{which}scale")("function", functions=functions)
+    getattr(axes, f"set_{which}lim")(0, top)
+    ticks = {float(f"{root**2:.1g}") for root in np.linspace(0, np.sqrt(top), 7)}
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(FixedLocator(sorted(ticks)))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+
+
+def profile(result: Result) -> Plot:
+    labels = ["model", "parameter", "group", "occasion", "cohort", "age"]
+    table = result.tables["profile"]
+    labels = [name for name in labels if name in table]
+    curves = canvas.split(table, labels)
+    count = min(len(curves), _MOST_PROFILES)
+    figure, panels = canvas.panels(count, columns=2 if count in (2, 4) else 3, height=2.5)
+    if len(curves) > count:
+        figure.supxlabel(f"The first {count} of {len(curves)} profiles", fontsize=9)
+    chat = result.model.get("chat")
+    drop = NormalDist().inv_cdf((1 + (level(result) or 0.95)) / 2) ** 2 / 2
+    drop *= max(chat, 1) if isinstance(chat, int | float) else 1
+    for axes, (_, part) in zip(panels, curves, strict=False):
+        part = part.sort_values("value")
+        loglik = numbers(part, "loglik")
+        # Where a result holds several models or groups, each curve has a maximum of its own.
+        own = result.loglik is None or "model" in labels
+        peak = np.nanmax(loglik, initial=-np.inf) if own else result.loglik
+        axes.plot(numbers(part, "value"), loglik - peak, ".-", color=COLOURS[0], markersize=4)
+        axes.axhline(-drop, color=GREY, linewidth=1, linestyle="--")
+        axes.set(title=canvas.name_of(part[labels].iloc[0].to_dict()), ylim=(-2.2 * drop, drop / 6))
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    figure.supylabel("Log-likelihood, less its maximum", fontsize=9)
+    return figure
+
+
+def criterion(result: Result) -> str | None:
+    """The column that ranks the models: the one that ``delta`` was taken from."""
+    table = result.tables.get("models")
+    if table is None or "model" not in table:
+        return None
+    known = [c for c in ("aic", "aicc", "qaic", "qaicc") if np.isfinite(numbers(table, c)).any()]
+    delta = numbers(table, "delta")
+    for name in known:
+        if np.allclose(_deltas(table, name), delta, equal_nan=True):
+            return name
+    return known[0] if known else None
+
+
+def _deltas(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Distances from the best model. Groups that were fitted apart are ranked apart."""
+    values = pd.Series(numbers(table, name))
+    groups = table["group"].to_numpy() if "group" in table else np.zeros(len(table))
+    return (values - values.groupby(groups, dropna=False).transform("min")).to_numpy()
+
+
+def models(result: Result) -> Plot:
+    table, name = result.tables["models"], str(criterion(result))
+    table = table.assign(delta=_deltas(table, name)).dropna(subset="delta")
+    labels = [column for column in ("group", "model") if column in table]
+    shown = table.sort_values([*labels[:-1], "delta"], kind="stable").head(_MOST_MODELS)
+    figure, (axes,) = canvas.panels(1)
+    figure.set_figheight(1.3 + 0.3 * len(shown))
+    at, delta = np.arange(len(shown)), numbers(shown, "delta")
+    axes.hlines(at, 0, delta, color=COLOURS[0], linewidth=1.3)
+    axes.plot(delta, at, "o", color=COLOURS[0], clip_on=False)
+    for y, x, weight in zip(at, delta, numbers(shown, "weight"), strict=True):
+        note = f"{x:.1f}" + (f"  (weight {weight:.2f})" if np.isfinite(weight) else "")
+        axes.annotate(note, (x, y), (7, 0), textcoords="offset points", va="center", fontsize=8)
+    axes.set_yticks(at, [canvas.name_of(row) for row in shown[labels].to_dict("records")])
+    title = "Models" if len(shown) == len(table) else f"{len(shown)} of {len(table)} models"
+    axes.set(title=title, xlabel=f"{heading(name)}, less the smallest")
+    axes.set(xlim=(0, 1.4 * max(delta.max(), 2)), ylim=(len(shown) - 0.4, -0.6))
+    axes.grid(False, axis="y")
+    return figure
