@@ -1,0 +1,79 @@
+"""One simulated study, with its true values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from batchjax.studies.populations import Draw, simulator
+from batchjax.studies.settings import seed_numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from batchjax.data.batch import BatchData
+    from batchjax.data.histories import HistoryData
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated ``data``, the ``truth`` behind them, and the ``settings`` that draw them again.
+
+    ``truth`` has the columns ``parameter``, ``occasion``, ``value`` and ``expected``. The last two
+    differ for numbers of animals: ``value`` is the number in this draw.
+    """
+
+    data: BatchData | HistoryData
+    truth: pd.DataFrame
+    settings: Mapping[str, Any]
+
+    def save(
+        self, out: str | PathLike[str], *, layout: str | None = None, force: bool = False
+    ) -> None:
+        """Write the data, ``truth.csv`` and ``settings.json`` into the folder ``out``."""
+        from batchjax.studies.writing import save_simulation
+
+        save_simulation(self, out, layout, force)
+
+
+def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
+    """Simulate a ``batch``, ``open``, ``robust`` or ``closed`` study.
+
+    The settings of each kind:
+
+    - ``batch``: ``phi``, ``p``, ``occasions``, and ``releases`` or a superpopulation ``N``.
+    - ``open``: ``N`` (the superpopulation), ``occasions``, ``phi``, ``p`` and ``entry``.
+    - ``closed``: ``N``, ``occasions``, ``p`` or ``p_star``, ``c`` (recapture), and
+      ``heterogeneity`` (``normal``, ``darroch`` or ``beta``) with its ``spread``.
+    - ``robust``: ``periods``, ``phi``, ``N`` or ``births``, capture as for ``closed``,
+      ``persistent``, ``arrivals`` (``RD``, ``ED1`` or ``ED2``), and ``increase`` in births from
+      period ``increase_at``.
+
+    Probabilities may be lists over time. ``seed=[study seed, scenario, replicate]`` gives the data
+    of that replicate of a simulation study.
+    """
+    settings = {name: value for name, value in settings.items() if value is not None}
+    source, seeds = simulator(kind, settings), seed_numbers(seed)
+    draw = source.draw(np.random.default_rng(seeds))
+    recorded = {name: np.asarray(value).tolist() for name, value in settings.items()}
+    recorded = {"kind": kind, **recorded, "seed": seeds if len(seeds) > 1 else seeds[0]}
+    return Simulation(source.data(draw), _truth(draw), recorded)
+
+
+def _truth(draw: Draw) -> pd.DataFrame:
+    import pandas as pd
+
+    rows = []
+    for name, expected in draw.expected.items():
+        values = np.atleast_1d(draw.realised.get(name, expected))
+        rows += [
+            (name, i + 1 if np.ndim(expected) else None, float(values[i]), float(mean))
+            for i, mean in enumerate(np.atleast_1d(expected))
+            if not np.isnan(mean)
+        ]
+    table = pd.DataFrame(rows, columns=["parameter", "occasion", "value", "expected"])
+    return table.astype({"occasion": "Int64"})
