@@ -71,6 +71,9 @@ def with_index(frame: pd.DataFrame) -> pd.DataFrame:
 def cells(frame: pd.DataFrame) -> Cells:
     """Format a table. Columns with nothing in them are left out, but for the estimate's own."""
     frame = with_index(frame)
+    if "fixed" in frame and "status" in frame:
+        status = frame["status"].mask(frame["fixed"].isin([True]), "fixed")
+        frame = frame.drop(columns="fixed").assign(status=status)
     header, columns, numeric = [], [], []
     for name, column in frame.items():
         if len(frame) and column.isna().all() and name not in ("estimate", "se"):
@@ -88,7 +91,9 @@ def _column(name: Any, column: pd.Series, frame: pd.DataFrame) -> list[str]:
     present = [value for value in values if not is_missing(value)]
     decimals: list[int | None] = [_DECIMALS.get(name)] * len(values)
     if name in _SCALED and "estimate" in frame and frame["estimate"].dtype.kind == "f":
-        decimals = [_shared_decimals(*pair) for pair in zip(values, frame["estimate"], strict=True)]
+        errors = frame["se"] if "se" in frame else [None] * len(values)
+        rows = zip(values, frame["estimate"], errors, strict=True)
+        decimals = [_shared_decimals(name, *row) for row in rows]
     elif name not in _DECIMALS and all(value.is_integer() for value in present):
         decimals = [0] * len(values)
     return [
@@ -97,12 +102,16 @@ def _column(name: Any, column: pd.Series, frame: pd.DataFrame) -> list[str]:
     ]
 
 
-def _shared_decimals(value: Any, estimate: Any) -> int | None:
+def _shared_decimals(name: str, value: Any, estimate: Any, se: Any) -> int | None:
     """An estimate's error and limits take its decimals, unless that would hide their digits."""
     if is_missing(value) or is_missing(estimate) or not math.isfinite(estimate):
         return None
     decimals = _decimals(abs(estimate))
-    return decimals if value == 0 or abs(value) >= 10.0 ** (1 - decimals) else None
+    if value != 0 and abs(value) < 10.0 ** (1 - decimals):
+        return None
+    if name != "se" and not is_missing(se) and 1e-9 < se < 1e-3:
+        return max(decimals, -math.floor(math.log10(se)))
+    return decimals
 
 
 def plain_table(frame: pd.DataFrame) -> str:

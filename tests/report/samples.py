@@ -1,6 +1,7 @@
 """Results made up for the tests of output, which need no fit."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -91,3 +92,28 @@ def small_result(**changes):
     estimates = estimate_table([{"parameter": "N", "status": "unidentified"}])
     least = {"analysis": "closed", "method": "M0", "converged": True, "estimates": estimates}
     return Result(**least | changes)
+
+
+def assert_same(got, wanted):
+    """Equal in value and in type, all the way down."""
+    if isinstance(wanted, np.generic):
+        wanted = wanted.item()
+    if isinstance(wanted, Mapping):
+        assert list(got) == list(wanted)
+        return assert_same(list(got.values()), list(wanted.values()))
+    assert type(got) is type(wanted)
+    if dataclasses.is_dataclass(wanted):
+        for field in dataclasses.fields(wanted):
+            assert_same(getattr(got, field.name), getattr(wanted, field.name))
+    elif isinstance(wanted, pd.DataFrame):
+        pd.testing.assert_frame_equal(got, wanted, check_exact=True)
+    elif isinstance(wanted, list | tuple):
+        for pair in zip(got, wanted, strict=True):
+            assert_same(*pair)
+    elif isinstance(wanted, np.ndarray | float):
+        np.testing.assert_array_equal(got, wanted, strict=True)
+    else:
+        assert got == wanted
+
+
+HOSTILE = ("<script>alert(1)</script>", "=1+1", r"$\frac{$", "_under", "[red]\x1b[2J\u202e")

@@ -49,7 +49,7 @@ _KINDS = {
     "profile": _Kind(
         checks.profile,
         _has_table("profile", "parameter", "value", "loglik"),
-        "Profile log-likelihoods. An interval holds the values above the dashed line.",
+        "Profile log-likelihoods. The shaded band is the interval.",
     ),
     "alive": _Kind(
         estimates.alive,

@@ -69,11 +69,9 @@ def panels(count: int, *, columns: int = 2, height: float = 3.0) -> tuple[Plot, 
     size = (6.4, max(height, 3.8)) if count == 1 else (9.0, height * rows)
     figure = Plot(figsize=size, layout="constrained")
     grid = figure.add_gridspec(rows, columns)
-    axes = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(count - 1)]
-    # The last panel takes what is left of its row, unless that would stretch it threefold.
-    row, column = divmod(count - 1, columns)
-    last = grid[row, column:] if columns == 2 else grid[row, column]
-    return figure, [*axes, figure.add_subplot(last)]
+    spare = count % 2 if columns == 2 else 0  # the first of an odd number takes a whole row
+    places = [grid[0, : 1 + spare], *(grid[divmod(i + spare, columns)] for i in range(1, count))]
+    return figure, [figure.add_subplot(place) for place in places]
 
 
 def label(value: Any) -> str:

@@ -1,6 +1,5 @@
 """Plots that check a fit: expected counts, residuals, profiles and rival models."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, MaxNLocator, StrMethodFormatter
 
 from batchjax.inference.result import Result
-from batchjax.report.outline import heading, level
+from batchjax.report.outline import heading
 from batchjax.report.plots import canvas
 from batchjax.report.plots.canvas import COLOURS, GREY, Plot, numbers
+from batchjax.report.tables import is_missing
 
 _MOST_MAPS = 5
 _MOST_PROFILES = 30
@@ -41,15 +41,14 @@ def residuals(result: Result) -> Plot:
     _scatter(axes, table, "residual")
     _root_scale(axes, "x", 1.05 * max(1, np.nanmax(numbers(table, "expected"))))
     axes.set(title="Residuals", ylabel="Residual")
-    reach = max(3, np.nanmax(np.abs(numbers(table, "residual"))))
     for axes, (name, part) in zip(maps, groups, strict=True):
         cohort, occasion = (numbers(part, c).astype(int) for c in ("cohort", "occasion"))
         grid = np.full((cohort.max(), occasion.max()), np.nan)
         grid[cohort - 1, occasion - 1] = numbers(part, "residual")
         extent = (0.5, occasion.max() + 0.5, cohort.max() + 0.5, 0.5)
         look: dict[str, Any] = {"cmap": "coolwarm", "aspect": "auto", "interpolation": "nearest"}
-        image = axes.imshow(grid, vmin=-reach, vmax=reach, extent=extent, **look)
-        figure.colorbar(image, ax=axes, label="Residual")
+        image = axes.imshow(grid, vmin=-3, vmax=3, extent=extent, **look)
+        figure.colorbar(image, ax=axes, label="Residual", extend="both")
         axes.set(title=name or "By cohort and occasion", xlabel="Occasion", ylabel="Cohort")
         axes.grid(False)
         canvas.whole_ticks(axes.xaxis)
@@ -74,10 +73,13 @@ def _root_scale(axes: Axes, which: str, top: float) -> None:
     functions = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * np.square(x))
     getattr(axes, f"set_{which}scale")("function", functions=functions)
     getattr(axes, f"set_{which}lim")(0, top)
-    ticks = {float(f"{root**2:.1g}") for root in np.linspace(0, np.sqrt(top), 7)}
+    ticks = [0.0]
+    for tick in (step * 10.0**power for power in range(13) for step in (1, 2, 5)):
+        if tick <= top and np.sqrt(tick) - np.sqrt(ticks[-1]) > 0.11 * np.sqrt(top):
+            ticks.append(tick)
     axis = getattr(axes, f"{which}axis")
-    axis.set_major_locator(FixedLocator(sorted(ticks)))
-    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_major_locator(FixedLocator(ticks))
+    axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
 
 
 def profile(result: Result) -> Plot:
@@ -89,21 +91,33 @@ def profile(result: Result) -> Plot:
     figure, panels = canvas.panels(count, columns=2 if count in (2, 4) else 3, height=2.5)
     if len(curves) > count:
         figure.supxlabel(f"The first {count} of {len(curves)} profiles", fontsize=9)
-    chat = result.model.get("chat")
-    drop = NormalDist().inv_cdf((1 + (level(result) or 0.95)) / 2) ** 2 / 2
-    drop *= max(chat, 1) if isinstance(chat, int | float) else 1
     for axes, (_, part) in zip(panels, curves, strict=False):
         part = part.sort_values("value")
-        loglik = numbers(part, "loglik")
-        # Where a result holds several models or groups, each curve has a maximum of its own.
-        own = result.loglik is None or "model" in labels
-        peak = np.nanmax(loglik, initial=-np.inf) if own else result.loglik
+        loglik, own = numbers(part, "loglik"), part[labels].iloc[0].to_dict()
+        peak = max(np.nanmax(loglik, initial=-np.inf), _maximum(result, labels))
         axes.plot(numbers(part, "value"), loglik - peak, ".-", color=COLOURS[0], markersize=4)
-        axes.axhline(-drop, color=GREY, linewidth=1, linestyle="--")
-        axes.set(title=canvas.name_of(part[labels].iloc[0].to_dict()), ylim=(-2.2 * drop, drop / 6))
+        # The drop that bounds an interval depends on c-hat and on the kind of likelihood, so the
+        # interval is taken from the estimates, not from a chi-squared threshold.
+        row = _estimate(result, own)
+        lower, upper = (numbers(row, end)[:1] for end in ("lower", "upper"))
+        if len(row) == 1 and np.isfinite(lower + upper).all():
+            axes.axvspan(lower[0], upper[0], color=COLOURS[0], alpha=0.15, linewidth=0)
+        axes.set_title(canvas.name_of(own))
         axes.xaxis.set_major_locator(MaxNLocator(5))
     figure.supylabel("Log-likelihood, less its maximum", fontsize=9)
     return figure
+
+
+def _maximum(result: Result, labels: list[str]) -> float:
+    return -np.inf if result.loglik is None or "model" in labels else result.loglik
+
+
+def _estimate(result: Result, labels: dict[str, Any]) -> pd.DataFrame:
+    table = result.estimates
+    for name in (name for name in labels if name in table):
+        value = labels[name]
+        table = table[table[name].isna() if is_missing(value) else table[name].isin([value])]
+    return table
 
 
 def criterion(result: Result) -> str | None:
