@@ -1,0 +1,214 @@
+"""The estimators of Yauck's chapters 2 and 3, which take each period on its own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from batchjax.histories.robust import within
+from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, Estimates, N, flagged
+from batchjax.histories.robust.options import Models
+from batchjax.histories.statistics import Statistics
+from batchjax.inference.autodiff import bucket, pad_to
+from batchjax_kernels import robust_design, robust_roots
+from batchjax_kernels.robust_roots import FALLS, RISES, ROOT, Tallies, Within
+
+_MOST_LANES = 1024  # Periods solved together; more leave the cache and wait on the slowest
+_LANE_NUMBERS = 2_000_000
+_CERTAIN = 40.0  # A logit that stands for p* = 1
+
+
+class Sequential(NamedTuple):
+    """A fit to many data sets. Arrays start with the axes [data set, period].
+
+    ``rooted`` periods have an estimate of p*. ``own`` and ``onward`` are the blocks of
+    `robust_design.banded_covariance`. Without variances, they and ``loglik`` mean nothing.
+    """
+
+    estimates: Estimates
+    beta: np.ndarray
+    log_weights: np.ndarray
+    theta: np.ndarray
+    outcome: np.ndarray
+    rooted: np.ndarray
+    loglik: np.ndarray
+    own: np.ndarray
+    onward: np.ndarray
+    efficiency: np.ndarray
+
+
+@jax.jit
+@jax.vmap
+def _solve(start: Any, model: Within, tallies: Tallies) -> Any:
+    root = robust_roots.solve(start, model, tallies)
+    return *root, robust_roots.log_weights(root.beta, model)
+
+
+@jax.jit
+@jax.vmap
+def _linearise(beta: Any, model: Within, tallies: Tallies) -> Any:
+    loglik = robust_roots.profile_loglik(beta, model, tallies)
+    return *robust_roots.linearise(beta, model, tallies), loglik
+
+
+@jax.jit
+@jax.vmap
+def _values(theta: Any, u: Any, v: Any, w: Any) -> Any:
+    fitted = robust_design.population(theta, u, v, w)
+    return robust_design.quantities(fitted.marked + fitted.unmarked, fitted.phi, fitted.p)
+
+
+@jax.jit
+@jax.vmap
+def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kendall: Any) -> Any:
+    fitted = robust_design.population(theta, u, v, w)
+    closed_form = robust_design.closed_form_variances(fitted, twice)
+    efficiency = robust_design.kendall_efficiency(fitted, twice)
+    residual = jax.numpy.where(kendall, closed_form[:, 0] * (efficiency - 1), 0.0)
+    return *robust_design.banded_covariance(fitted, errors, residual), closed_form, efficiency
+
+
+_combine = jax.jit(robust_design.combine)
+
+
+def _each_period(program: Callable[..., Any], beta: np.ndarray, *arguments: Any) -> list[Any]:
+    """Run a program over all periods of all data sets, in lanes of one compiled width."""
+    shape, cells = beta.shape[:2], beta.shape[0] * beta.shape[1]
+    affordable = _LANE_NUMBERS // (beta.shape[2] ** 2 * arguments[0].active.shape[2] ** 2)
+    lanes = min(bucket(cells, 8), _MOST_LANES, bucket(affordable))
+    parts = []
+    for first in range(0, cells, lanes):
+        chosen = np.divmod(np.minimum(np.arange(first, first + lanes), cells - 1), shape[1])
+        parts.append(program(*jax.tree.map(lambda x, at=chosen: x[at], (beta, *arguments))))
+    joined = (np.concatenate(field)[:cells] for field in zip(*parts, strict=True))
+    return [field.reshape(*shape, *field.shape[1:]) for field in joined]
+
+
+def _each_study(program: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    """Run a program over data sets, padded with harmless periods to a shape seen before."""
+    count, periods = arrays[0].shape[:2]
+    shape = (bucket(count), bucket(periods, 8))
+    found = program(*(pad_to(array, shape, 1) for array in arrays))
+    return jax.tree.map(lambda x: np.array(x)[:count, :periods], found)
+
+
+def demography(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
+    """N, phi, p* and births at given values of logit p*. Empty periods get placeholders."""
+    with jax.enable_x64(True):
+        return _each_study(_values, theta, *_between(statistics))
+
+
+def _between(statistics: Statistics) -> list[np.ndarray]:
+    return [np.where(statistics.n > 0, x, 1.0) for x in (statistics.u, statistics.v, statistics.w)]
+
+
+def fit_sequential(
+    statistics: Statistics,
+    models: Models,
+    *,
+    method: str = "sequential",
+    variance: str | None = "autodiff",
+    corrected: bool = False,
+) -> Sequential:
+    """Fit data sets along the first axis of ``statistics``.
+
+    ``method`` is ``sequential``, ``kendall``, ``combined``, or one of the two that the last
+    combines: ``closed`` and ``jolly-seber``. ``variance`` is ``autodiff``, ``closed-form`` or None.
+    ``corrected`` reduces the bias of the first and last periods, and is for use without variances.
+    """
+    if method == "combined":
+        return _combined(statistics, models, variance, corrected)
+    if method == "closed":
+        statistics = statistics._replace(u=statistics.n, v=statistics.n, w=0 * statistics.n)
+    elif method == "jolly-seber":
+        statistics, models = _pooled(statistics, models)
+    n, u, v, w = statistics.n, statistics.u, statistics.v, statistics.w
+    solved = within.correct_ends(statistics, models) if corrected else statistics
+    start, model, tallies = within.kernel_inputs(solved, models)
+    with jax.enable_x64(True):
+        beta, theta, outcome, log_weights = _each_period(_solve, start, model, tallies)
+    # With heterogeneity, p* tends to 1 only as the model puts nobody beyond the counts seen.
+    census = (outcome == RISES) & ~model.free[..., 1 : model.terms.shape[-1]].any(-1)
+    rooted = (n > 0) & ((outcome == ROOT) | census)
+    theta = np.where(census, _CERTAIN, np.clip(theta, -_CERTAIN, _CERTAIN))
+    if corrected:  # N is the number really caught, plus the number missed in the adjusted counts
+        theta = theta + np.log(np.maximum(n, 1) / np.maximum(solved.n, 1))
+    value = demography(theta, statistics)
+    if method == "kendall":
+        _replace_size(value, n / value[..., P_STAR])
+
+    # M can be known where N is not: as zero, or from the later sightings of new animals.
+    unmarked_so_far = np.cumsum(u, axis=-1) == u
+    marks = rooted | (n > 0) & (unmarked_so_far | (u > v) & ((w == 0) | (outcome == FALLS)))
+    known = np.stack([rooted, marks & _next(marks), rooted, rooted & _next(rooted)], axis=-1)
+    absent = (n == 0) & (w > 0) & statistics.sampled.any(-1)
+    known[..., P_STAR] |= absent
+    value[..., P_STAR] *= ~absent
+
+    spread, loglik = np.full_like(value, np.nan), np.full_like(theta, np.nan)
+    own = onward = np.empty((*theta.shape, 0, 0))
+    efficiency = loglik
+    if variance:
+        with jax.enable_x64(True):
+            errors, twice, loglik = _each_period(_linearise, beta, model, tallies)
+            errors[~rooted | census] *= [[0, 0], [0, 1]]
+            errors[~marks] = 0
+            kendall = rooted & (method == "kendall")
+            own, onward, closed_form, efficiency = _each_study(
+                _variances, theta, *_between(statistics), errors, twice, kendall
+            )
+        spread = np.einsum("...ii->...i", own).copy()
+        if variance == "closed-form":
+            closed_form[..., N] *= np.where(kendall, efficiency, 1)
+            usable = np.stack([rooted, known[..., BIRTHS], rooted], axis=-1)
+            spread[..., :BIRTHS] = np.where(usable, closed_form, spread[..., :BIRTHS])
+        loglik = np.where(n > 0, loglik + _recapture_loglik(statistics, tallies), 0.0)
+    estimates = flagged(value, spread, known)
+    return Sequential(
+        estimates, beta, log_weights, theta, outcome, rooted, loglik, own, onward, efficiency
+    )
+
+
+def _combined(
+    statistics: Statistics, models: Models, variance: str | None, corrected: bool
+) -> Sequential:
+    """N and p* by (3.16). A period that lacks either part keeps its sequential estimates."""
+    fit = fit_sequential(statistics, models, variance=variance, corrected=corrected)
+    parts = [fit_sequential(statistics, models, method=m).estimates for m in ("closed", "jolly-seber")]
+    both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
+    with jax.enable_x64(True):
+        weighted = _combine(np.stack([x.value for x in parts]), np.stack([x.se**2 for x in parts]))
+    chosen = both[..., None] & np.isin(np.arange(4), (N, P_STAR))
+    value, spread = (
+        np.where(chosen, np.asarray(new), old)
+        for new, old in zip(weighted, (fit.estimates.value, fit.estimates.se**2), strict=True)
+    )
+    _replace_size(value, value[..., N])
+    return fit._replace(estimates=flagged(value, spread, np.isfinite(value)))
+
+
+def _replace_size(value: np.ndarray, size: np.ndarray) -> None:
+    value[..., N] = size
+    value[..., BIRTHS] = _next(size) - value[..., PHI] * size
+
+
+def _pooled(statistics: Statistics, models: Models) -> tuple[Statistics, Models]:
+    """Each period as a single occasion, where the estimating equations are Jolly and Seber's."""
+    n, count = statistics.n[..., None], len(models.names)
+    sampled = statistics.sampled.any(-1, keepdims=True)
+    pooled = statistics._replace(catches=n, first=n, frequencies=n, sampled=sampled)
+    return pooled, Models((1,) * count, ("M0",) * count, (None,) * count, (None,) * count)
+
+
+def _recapture_loglik(statistics: Statistics, tallies: Tallies) -> np.ndarray:
+    """What recaptures within a period add under Mb, at their own best probability."""
+    chances = np.asarray(tallies.later)
+    again = np.where(chances > 0, statistics.catches.sum(-1) - statistics.n, 0)
+    terms = (k * np.log(np.maximum(k, 1) / np.maximum(chances, 1)) for k in (again, chances - again))
+    return np.sum(list(terms), axis=0)
+
+
+def _next(values: np.ndarray) -> np.ndarray:
+    """Each period's successor. The last gets the first, which nothing uses."""
+    return np.roll(values, -1, axis=1)

@@ -1,0 +1,288 @@
+"""The estimating equations of one primary period of a robust design (Yauck 2019, chapter 2).
+
+With the demographic parameters profiled out, the Poisson log-likelihood is a sum over periods of
+
+    x . beta + later * softplus(beta_0) - G(theta),    theta = logit p*(beta),
+
+where G' is the fitted catch n* of `fitted_catch`. Its score equations are (2.6) and (2.9), and
+but for Mb it is concave, so Newton steps that must climb find the root wherever there is one.
+Every function takes one period: ``vmap`` it over periods and replicates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from batchjax_kernels.loglinear import IMPOSSIBLE, log_binomials, log_symmetric
+
+# How a search ends: at a root, at p* = 1, at p* = 0, on a flat likelihood, or out of steps.
+ROOT, RISES, FALLS, FLAT, UNFINISHED = range(5)
+
+_STEPS = 200
+_TOLERANCE = 1e-11  # Newton decrement for each animal
+_RIDGE = 1e-14  # Relative to the information; just above its rounding error
+_LONGEST_STEP = 4.0  # Root mean square change in the log odds of a history
+
+
+class Within(NamedTuple):
+    """A period's closed model.
+
+    ``beta`` has an entry for each column of ``terms``, whose first column is the count k itself,
+    and then a logit for each occasion if ``free`` is that long. Entries that are not ``free``
+    stay at zero. ``possible`` is false for counts that the model rules out.
+    """
+
+    terms: Float[Array, "occasions columns"]
+    possible: Bool[Array, " occasions"]
+    active: Bool[Array, " occasions"]
+    free: Bool[Array, " parameters"]
+    behaviour: Bool[Array, ""]
+
+
+class Tallies(NamedTuple):
+    """A period's sufficient statistics: ``x`` pairs with ``beta``, and u, v, w are as in 2.3.1.
+
+    Under Mb, ``x[0]`` is the number caught and ``later`` sums the occasions that were left after
+    each first capture. Otherwise ``later`` is zero.
+    """
+
+    x: Float[Array, " parameters"]
+    later: Float[Array, ""]
+    u: Float[Array, ""]
+    v: Float[Array, ""]
+    w: Float[Array, ""]
+
+
+class Catch(NamedTuple):
+    """Fitted numbers: caught, caught with a mark, caught and seen later, missed but known alive."""
+
+    n: Float[Array, "..."]
+    m: Float[Array, "..."]
+    r: Float[Array, "..."]
+    z: Float[Array, "..."]
+
+
+def fitted_catch(
+    theta: Float[Array, "..."],
+    u: Float[Array, "..."],
+    v: Float[Array, "..."],
+    w: Float[Array, "..."],
+) -> Catch:
+    """The n* that solves (2.9) at logit p* = ``theta``, with its denominator cleared.
+
+    That is the quadratic (1 - p*) (n* - u) (n* - v) = p* n* (u + w - n*), whose one root between
+    max(u, v) and u + w is the catch itself in the first and last periods.
+    """
+    p, q = jax.nn.sigmoid(theta), jax.nn.sigmoid(-theta)
+    low = jnp.where(u > v, u, v)
+    gap, room = 2 * low - u - v, u + w - low
+    b, c = q * gap + p * (low - room), p * low * room
+    total = jnp.sqrt(b * b + 4 * c) + jnp.where(b > 0, b, -b)
+    excess = jnp.where(b > 0, 2 * c / total, total / 2)
+    n, m, r = low + excess, excess + (low - u), excess + (low - v)
+    return Catch(n, m, r, z=q * m * r / (p * n))
+
+
+def _catch_slope(catch: Catch) -> Array:
+    """dn*/dtheta = 1 / (1/m + 1/r + 1/z - 1/n), which is what other periods tell about theta."""
+    n, m, r, z = catch
+    below = m * r + z * (m + r - m * r / n)
+    return m * r * z / jnp.where(below > 0, below, 1.0)
+
+
+def log_weights(beta: Float[Array, " parameters"], within: Within) -> Float[Array, " occasions"]:
+    """The log odds of being caught k = 1, 2, ... times against not being caught: (2.22)."""
+    columns = within.terms.shape[1]
+    if beta.shape[0] > columns:
+        ways = log_symmetric(beta[columns:], within.active)
+    else:
+        ways = log_binomials(within.active)
+    effects = jnp.sum(within.terms * beta[:columns], axis=1)
+    return jnp.where(within.possible, ways + effects, IMPOSSIBLE)
+
+
+def log_odds(beta: Float[Array, " parameters"], within: Within) -> Float[Array, ""]:
+    """theta = logit p*: (2.23)."""
+    return jax.nn.logsumexp(log_weights(beta, within))
+
+
+def _moments(beta: Array, within: Within) -> tuple[Array, Array, Array]:
+    """theta, and the mean and covariance of a caught animal's share of ``x``: its derivatives."""
+    if beta.shape[0] > within.terms.shape[1]:
+
+        def slope(beta: Array) -> tuple[Array, tuple[Array, Array]]:
+            theta, mean = jax.value_and_grad(log_odds)(beta, within)
+            return mean, (theta, mean)
+
+        spread, (theta, mean) = jax.jacfwd(slope, has_aux=True)(beta)
+    else:
+        logs = log_weights(beta, within)
+        top = jax.lax.stop_gradient(jnp.max(logs))
+        weights = jnp.exp(logs - top)
+        theta, shares = top + jnp.log(jnp.sum(weights)), weights / jnp.sum(weights)
+        mean = jnp.sum(shares[:, None] * within.terms, axis=0)
+        centred = within.terms - mean
+        spread = jnp.sum(shares[:, None, None] * centred[:, :, None] * centred[:, None], axis=0)
+    return theta, mean * within.free, spread * jnp.outer(within.free, within.free)
+
+
+def _invert(matrix: Array, ridge: Array) -> Array:
+    """Gauss-Jordan on a positive matrix. On tiny batched matrices it is far faster than LAPACK."""
+    index = jnp.arange(matrix.shape[0])
+
+    def sweep(a: Array, k: Array) -> tuple[Array, None]:
+        pivot = jnp.abs(a[k, k]) + ridge[k]
+        column = jnp.where(index == k, -1.0, a[:, k])
+        rest = jnp.where((index == k)[:, None] | (index == k), 0.0, a)
+        return rest - jnp.outer(column, column) / pivot, None
+
+    return -jax.lax.scan(sweep, matrix, index, unroll=len(index) <= 2)[0]
+
+
+class _Local(NamedTuple):
+    value: Array
+    score: Array
+    inverse: Array
+    theta: Array
+    mean: Array
+    spread: Array
+
+
+def _expand(beta: Array, within: Within, tallies: Tallies) -> _Local:
+    """The profile log-likelihood with its score and inverse information."""
+    theta, mean, spread = _moments(beta, within)
+    catch = fitted_catch(theta, tallies.u, tallies.v, tallies.w)
+    n, m, r, z = catch
+    p, leading = jax.nn.sigmoid(beta[0]), jnp.arange(beta.shape[0]) == 0
+    value = jnp.sum(tallies.x * beta) + tallies.later * jax.nn.softplus(beta[0]) - n * theta
+    value += _xlogx(m) + _xlogx(r) + _xlogx(z) - _xlogx(n)
+    score = (tallies.x - n * mean + leading * tallies.later * p) * within.free
+    information = n * spread + _catch_slope(catch) * jnp.outer(mean, mean)
+    information -= jnp.diag(leading * tallies.later * p * (1 - p))
+    inverse = _invert(information, _ridge(n, mean, spread))
+    return _Local(value, score, inverse * jnp.outer(within.free, within.free), theta, mean, spread)
+
+
+def _xlogx(x: Array) -> Array:
+    return x * jnp.log(jnp.where(x > 0, x, 1.0))
+
+
+def _ridge(n: Array, mean: Array, spread: Array) -> Array:
+    return _RIDGE * n * (1e-3 + mean**2 + jnp.diag(spread))
+
+
+def _form(a: Array, matrix: Array, b: Array) -> Array:
+    return jnp.sum(a[:, None] * matrix * b)
+
+
+@jax.custom_jvp
+def _at_root(beta: Array, within: Within, tallies: Tallies) -> Array:
+    """``beta`` itself, with the derivatives that a root has in the statistics."""
+    return beta
+
+
+@_at_root.defjvp
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    beta, (_, within, tallies) = _at_root(*primals), primals
+    _, change, inverse = jax.jvp(
+        lambda tallies: _expand(beta, within, tallies)[1:3], (tallies,), (tangents[2],), has_aux=True
+    )
+    return beta, inverse @ change
+
+
+class Root(NamedTuple):
+    """Where a search ended: ``outcome`` is ROOT, RISES, FALLS, FLAT or UNFINISHED."""
+
+    beta: Float[Array, " parameters"]
+    theta: Float[Array, ""]
+    outcome: Int[Array, ""]
+
+
+def solve(start: Float[Array, " parameters"], within: Within, tallies: Tallies) -> Root:
+    """Solve a period's equations (2.6) and (2.9). Derivatives in ``tallies`` are implicit.
+
+    Where the maximum is at infinity the search follows it until the likelihood stops changing.
+    p* may still have a limit inside (0, 1) there, and that counts as a root.
+    """
+    start, fixed = jax.lax.stop_gradient((start, tallies))
+    size = fixed.u + fixed.w
+
+    def climb(state: tuple) -> tuple:
+        beta, step, best, _, count = state
+        here = _expand(beta + step, within, fixed)
+        newton = jnp.sum(here.inverse * here.score, axis=1)
+        drift = jnp.sum(here.mean * newton)
+        length = jnp.sqrt(drift**2 + jnp.abs(_form(newton, here.spread, newton)))
+        # The slack is the rounding error of the value, below which it cannot guide the search.
+        better = here.value >= best - 1e-13 * (size + jnp.abs(best))
+        done = better & (jnp.sum(here.score * newton) < _TOLERANCE * size)
+        vague = (_form(here.mean, here.inverse, here.mean) * size > 1e9) | (jnp.abs(drift) > 0.05)
+        limit = jnp.where(drift > 0.05, RISES, jnp.where(drift < -0.05, FALLS, FLAT))
+        return (
+            jnp.where(better, beta + step, beta),
+            jnp.where(better, newton / jnp.maximum(length / _LONGEST_STEP, 1.0), step / 4),
+            jnp.where(better, here.value, best),
+            jnp.where(done, jnp.where(vague, limit, ROOT), UNFINISHED).astype(jnp.int32),
+            count + 1,
+        )
+
+    beta, step, _, outcome, _ = jax.lax.while_loop(
+        lambda state: (state[3] == UNFINISHED) & (state[4] < _STEPS),
+        climb,
+        (start, jnp.zeros_like(start), jnp.full_like(size, IMPOSSIBLE), jnp.int32(UNFINISHED), 0),
+    )
+    beta = _at_root(jnp.where(outcome == ROOT, beta + step, beta), within, tallies)
+    return Root(beta, log_odds(beta, within), outcome)
+
+
+def profile_loglik(
+    beta: Float[Array, " parameters"], within: Within, tallies: Tallies
+) -> Float[Array, ""]:
+    """The period's share of the Poisson log-likelihood of (2.1), without -sum log y!."""
+    u, v, w = tallies.u, tallies.v, tallies.w
+    return _expand(beta, within, tallies).value + _xlogx(u) + _xlogx(v) - _xlogx(w) - u
+
+
+def linearise(
+    beta: Float[Array, " parameters"], within: Within, tallies: Tallies
+) -> tuple[Float[Array, "2 2"], Float[Array, ""]]:
+    """The covariance of the errors in theta and in M, the marked animals alive, by autodiff.
+
+    Both are differentiated through the root at the fitted statistics, as in (2.13). Each animal
+    then adds an independent error that depends on whether it was marked, caught and seen later.
+    Also returns P2 = (1 - p*) A* of (3.17), which carries the closed model into the closed forms
+    and under M0 and Mt is the chance of two or more captures.
+    """
+    theta, mean, spread = _moments(beta, within)
+    n, m, r, z = fitted_catch(theta, tallies.u, tallies.v, tallies.w)
+    p, q = jax.nn.sigmoid(theta), jax.nn.sigmoid(-theta)
+
+    # Under Mb the occasions left after a first capture are truncated geometric (B.2.1).
+    left = jnp.arange(within.active.shape[0], dtype=beta.dtype)
+    logs = jnp.where(left < jnp.sum(within.active), left * jax.nn.softplus(beta[0]), IMPOSSIBLE)
+    shares = jax.nn.softmax(logs) * within.behaviour
+    later = jnp.sum(shares * left)
+    later_variance = jnp.sum(shares * (left - later) ** 2)
+    x = jnp.where(within.behaviour, within.free, mean)
+    x_spread = jnp.where(within.behaviour, 0.0, spread)
+
+    def estimate(tallies: Tallies) -> Array:
+        theta = log_odds(_at_root(beta, within, tallies), within)
+        catch = fitted_catch(theta, tallies.u, tallies.v, tallies.w)
+        return jnp.stack([theta, catch.m / jax.nn.sigmoid(theta)])
+
+    slope = jax.jacrev(estimate)(tallies._replace(x=n * x, later=n * later))
+    chi, truth = tallies.v / n, jnp.array([0.0, 1.0], beta.dtype)
+    caught = slope.x @ x + slope.later * later + slope.v * chi
+    errors = jnp.stack(
+        [caught + slope.u, caught + slope.w - truth, slope.w - truth, truth, slope.v, slope.later]
+    )
+    animals = jnp.stack([tallies.u, m, z, m * chi * q / p, r * chi, n * later_variance])
+    covariance = (errors.T * animals) @ errors + n * slope.x @ x_spread @ slope.x.T
+
+    own = jnp.where(within.behaviour, jnp.diag(x), spread)
+    own *= jnp.where(within.behaviour, later_variance * jax.nn.sigmoid(beta[0]) ** 2, 1.0)
+    vagueness = _form(mean, _invert(own, _ridge(jnp.ones_like(n), mean, own)), mean)
+    return covariance, p / (1 + q * vagueness)
