@@ -80,6 +80,12 @@ def _split_clock(text: str) -> tuple[str, int | None]:
     return text[: clock.start()], 3600 * hour + 60 * minute + second if valid else None
 
 
+def read_clock(text: str) -> int | None:
+    """The seconds since midnight of a time such as 14:30."""
+    rest, seconds = _split_clock(f" {text}")
+    return None if rest else seconds
+
+
 def _readings(day: str) -> Readings:
     return {order: value for order, value in _day_readings(day).items() if value is not None}
 
