@@ -1,0 +1,80 @@
+"""Closed populations: one study so short that no animal arrives or leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+from batchjax.data.histories import HistoryData
+from batchjax.data.read_histories import read_histories
+from batchjax.data.wording import counted
+from batchjax.errors import InputError
+from batchjax.histories.closed.models import choose
+from batchjax.histories.coverage_bias import beta_bias
+from batchjax.inference.bootstrap import check_replicates
+from batchjax.inference.intervals import normal_quantile
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
+
+
+def closed(
+    data: HistoryData,
+    *,
+    model: str | Iterable[str] | None = None,
+    heterogeneity: str | Iterable[str] | None = None,
+    shape: float | None = None,
+    bootstrap: int = 1000,
+    beta: str | Sequence[float] | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Estimate the size of a closed population under several models, for each group.
+
+    Args:
+        data: Capture histories.
+        model: Any of ``M0``, ``Mt``, ``Mh``, ``Mth``, ``Mb``, ``Mbh`` and ``coverage``, as a list
+            or with commas. By default all, and then only N is reported.
+        heterogeneity: Any of ``chao``, ``poisson``, ``darroch`` and ``gamma``, for Mh and Mth.
+        shape: The constant of ``poisson`` (2) or of ``gamma`` (3.5).
+        bootstrap: Replicates for the sample-coverage estimator. With 0 it is linearised instead.
+        beta: The two shapes of a beta distribution of capture probabilities. Adds the table
+            ``bias``: that estimator's large-sample biases under it.
+        level: The confidence level of intervals.
+        seed: The seed of the bootstrap.
+        progress: Show the bootstrap's progress on standard error.
+
+    Returns:
+        N by model in ``estimates``, and deviance and AIC in ``tables["models"]``.
+    """
+    data = read_histories(data)
+    normal_quantile(level)
+    bootstrap = check_replicates(bootstrap)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed is {seed!r}; it must be a whole number from 0.")
+    if not data.freq.any():
+        raise InputError(f"{data.source or 'The histories'}: no animal was caught.")
+    if lost := data.freq[data.lost & (data.histories[:, -1] != 1)].sum():
+        raise InputError(
+            f"{data.source or 'The histories'}: losses on capture removed "
+            f"{counted(lost, 'animal')} before the last occasion, and the closed models assume "
+            "that every animal is released. Leave those animals out and add their number to N, or "
+            "use an open model."
+        )
+    shapes = None if beta is None else _beta_shapes(beta)
+    specs = choose(model, heterogeneity, shape)
+    from batchjax.histories.closed.comparison import Settings, compare_models
+
+    settings = Settings(model is not None, level, bootstrap, int(seed), shapes, progress)
+    return compare_models(data, specs, settings)
+
+
+def _beta_shapes(beta: str | Sequence[float]) -> tuple[float, float]:
+    try:
+        first, second = map(float, beta.split(",") if isinstance(beta, str) else beta)
+    except (TypeError, ValueError):
+        raise InputError(f"beta is {beta!r}; it must be two shapes, such as 2,5.") from None
+    beta_bias(first, second, 2)
+    return first, second

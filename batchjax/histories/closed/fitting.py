@@ -1,0 +1,174 @@
+"""Maximum likelihood for one closed model, on any number of data sets of one length."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from batchjax.histories.closed.models import Spec
+from batchjax.inference.autodiff import autodiff_objective, bucket, pad_to
+from batchjax.inference.covariance import covariance
+from batchjax.inference.fitted import wald_columns
+from batchjax.inference.intervals import abundance_interval
+from batchjax.inference.links import FREE, LINKS, PROBABILITY
+from batchjax.inference.optimiser import Derivatives, Objective, Optimum, maximise
+from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax_kernels import loglinear
+
+Columns = dict[str, np.ndarray]
+
+_NONE_MISSED = 1e-3
+_LANE_ENTRIES = 200_000
+
+
+class Sample(NamedTuple):
+    """``Statistics`` of one period as ``[set, occasion]``, with only the sampled occasions."""
+
+    catches: Any
+    first: Any
+    frequencies: Any
+
+    @property
+    def caught(self) -> np.ndarray:
+        return self.first.sum(axis=-1)
+
+
+class Fits(NamedTuple):
+    """Arrays by data set. The number missed is NaN where it cannot be estimated."""
+
+    missed: np.ndarray
+    se: np.ndarray
+    loglik: np.ndarray  # of the histories, given the number caught
+    size: np.ndarray  # the number of parameters, with N
+    converged: np.ndarray
+    rates: dict[str, Columns]  # ``p`` and ``c``, where all animals share them
+
+    def columns(self, caught: np.ndarray, level: float) -> Columns:
+        return size_columns(caught, self.missed, self.se, level)
+
+
+def size_columns(caught: np.ndarray, missed: np.ndarray, se: np.ndarray, level: float) -> Columns:
+    """The columns of N. With none missed it is on the boundary, and has no standard error."""
+    size, se = caught + np.maximum(missed, 0), np.where(missed > 0, se, np.nan)
+    lower, upper = abundance_interval(size, se, caught, level)
+    status = np.where(np.isnan(missed), UNIDENTIFIED, np.where(missed > 0, OK, BOUNDARY))
+    return {"estimate": size, "se": se, "lower": lower, "upper": upper, "status": status}
+
+
+def _alike(effects: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
+    odds = jax.nn.logsumexp(loglinear.log_binomials(active) + effects)
+    return sample.frequencies @ effects - sample.caught * odds
+
+
+def _timed(both: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
+    logits, effects = both.reshape(2, -1)
+    return loglinear.conditional_loglik(logits, effects, sample.catches, sample.frequencies, active)
+
+
+def _behaviour(both: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
+    capture, again = both.reshape(2, -1)
+    weight, odds = loglinear.behaviour_terms(capture, again, sample.first, sample.catches, active)
+    return weight - sample.caught * odds
+
+
+def _objective(family: str, designs: tuple[np.ndarray, np.ndarray], sample: Sample) -> Objective:
+    """Derivatives are taken in the predictors, so all the models of a family share one program."""
+    sets, t = sample.catches.shape
+    length = bucket(t, 8)
+    logits, effects = designs
+    parts = [np.cumsum(logits, axis=0) + effects] if family == "alike" else [logits, effects]
+    design = np.concatenate([pad_to(part, (length,)) for part in parts])
+    active = sample.catches > 0 if family == "timed" else np.ones((sets, t), bool)
+    padded = jax.tree.map(lambda x: pad_to(x, (sets, length)), (sample, active))
+    function = {"alike": _alike, "timed": _timed, "behaviour": _behaviour}[family]
+    lanes = 1 if sets == 1 else int(np.clip(_LANE_ENTRIES // length**3, 1, 64))
+    raw = autodiff_objective(function, each=padded, lanes=lanes)
+
+    def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
+        value, gradient, hessian = raw(theta @ design.T, rows)
+        with np.errstate(invalid="ignore", over="ignore"):  # the optimiser rejects such a step
+            return value, gradient @ design, design.T @ hessian @ design
+
+    return objective
+
+
+def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
+    """Maximise the likelihood conditional on capture; then N = n / p*.
+
+    This is the maximum of the Poisson log-linear model too, and has its variance.
+    """
+    t, caught = sample.catches.shape[1], sample.caught
+    most = int(np.flatnonzero(sample.frequencies.any(axis=0)).max(initial=0)) + 1
+    logits, effects = designs = spec.design(t, most)
+    behaviour = spec.family == "behaviour"
+    extra = effects.any(axis=0) & (not behaviour)
+    guess = (sample.catches + 0.5) / (1.2 * caught[:, None] + 1)
+    share = logits / np.maximum(logits.sum(axis=0), 1)
+    start = np.where(logits.any(axis=0), LINKS["logit"].predictor(guess @ share), 0.0)
+    frozen = np.zeros(start.shape, bool)
+    if spec.family == "timed":
+        frozen[:, :t] = sample.catches == 0
+    objective = _objective(spec.family, designs, sample)
+    if spec.kind == "chao":
+        # A count that no animal has would send its coefficient to minus infinity.
+        frozen[:, extra] = sample.frequencies[:, 2:most] == 0
+        optimum = _without_negatives(objective, start, frozen, extra)
+    else:
+        kinds = np.full(start.shape[1], PROBABILITY if behaviour else FREE)
+        optimum = maximise(objective, start, kinds, frozen=frozen)
+
+    n = np.maximum(caught, 1e-300)
+    if behaviour:
+        predictors = optimum.theta @ logits.T
+        cost = np.logaddexp(0, predictors).sum(axis=1)
+        odds = cost + np.log(-np.expm1(-cost))
+        slope = LINKS["logit"].inverse(predictors) @ logits / -np.expm1(-cost)[:, None]
+    else:
+        # The log-likelihood is statistics . theta - n logit p*.
+        statistics = sample.catches @ logits + sample.frequencies @ effects
+        odds = ((statistics * optimum.theta).sum(axis=1) - optimum.value) / n
+        slope = (statistics - optimum.gradient) / n[:, None]
+    # A term such as 2^k is so large that, unscaled, it would make every other direction look flat.
+    curvature = np.abs(np.diagonal(optimum.hessian, axis1=1, axis2=2))
+    scale = np.where(extra, np.sqrt(n[:, None] / np.maximum(curvature, n[:, None])), 1.0) * ~frozen
+    hessian = optimum.hessian * scale[:, :, None] * scale[:, None, :]
+    spread = covariance(hessian, optimum.gradient * scale)
+    slope = (slope * scale)[:, None, :]
+    usable = optimum.converged & (caught > 0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        missed = caught * np.exp(-odds)
+        se = np.sqrt(missed + missed**2 * (1 / n + spread.variance(slope)[:, 0]))
+    inside = spread.estimable(slope)[:, 0] & np.isfinite(se)
+    missed = np.where(inside, missed, np.where(missed < _NONE_MISSED, 0.0, np.nan))
+
+    rates = {}
+    shared = {"p": logits, "c": effects} if spec.model in ("Mb", "Mbh") else {"p": logits}
+    for name, matrix in shared.items() if spec.kind is None else ():
+        rows = matrix[:1] if (matrix == matrix[0]).all() else matrix
+        unbound = np.zeros((rows.shape[1], 0))
+        offset = np.where(usable[:, None], np.zeros(len(rows)), np.nan)
+        columns = wald_columns(LINKS["logit"], rows, offset, optimum.theta, spread, unbound, level)
+        rates[name] = columns | {
+            "status": np.where(usable[:, None], columns["status"], UNIDENTIFIED)
+        }
+    size = 1 + start.shape[1] - (frozen & extra).sum(axis=1)
+    return Fits(np.where(usable, missed, np.nan), se, optimum.value, size, optimum.converged, rates)
+
+
+def _without_negatives(
+    objective: Objective, start: np.ndarray, frozen: np.ndarray, bounded: np.ndarray
+) -> Optimum:
+    """Hold the first negative coefficient at 0 and refit, until none is left. Updates ``frozen``.
+
+    This is how Rcapture defines the log-linear form of Chao's lower bound.
+    """
+    optimum = maximise(objective, start, frozen=frozen)
+    while True:
+        negative = (optimum.theta < 0) & bounded
+        rows = np.flatnonzero(negative.any(axis=1))
+        if not len(rows):
+            return optimum
+        frozen[rows, negative[rows].argmax(axis=1)] = True
+        again = maximise(objective, start[rows], rows=rows, frozen=frozen[rows])
+        for field, new in zip(optimum, again, strict=True):
+            field[rows] = new

@@ -1,0 +1,55 @@
+"""A closed model fitted to many data sets of one length together, for simulation studies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batchjax.errors import InputError
+from batchjax.histories.closed.corrected import corrected, has_correction
+from batchjax.histories.closed.fitting import Columns, Sample, fit
+from batchjax.histories.closed.models import choose
+from batchjax.histories.statistics import Statistics
+
+
+class ManyFits(NamedTuple):
+    """``estimates[parameter][column]`` has a row for each data set.
+
+    The columns are ``estimate``, ``se``, ``lower``, ``upper`` and ``status``. Their second axis
+    has one place for a constant parameter, and otherwise runs over its occasions.
+    """
+
+    estimates: dict[str, Columns]
+    converged: np.ndarray
+
+
+def estimate_many(
+    statistics: Statistics,
+    *,
+    model: str = "M0",
+    heterogeneity: str | None = None,
+    shape: float | None = None,
+    bias_corrected: bool = False,
+    level: float = 0.95,
+) -> ManyFits:
+    """Fit one log-linear model to each data set of ``summarise(stacked, [t], group=data_set)``.
+
+    Gives ``N``, and without ``bias_corrected`` also ``p`` and ``c`` where all animals share them.
+    """
+    specs = choose(model, heterogeneity, shape)
+    if len(specs) != 1 or specs[0].model == "coverage":
+        raise InputError("Name one log-linear model, and for Mh or Mth one heterogeneity.")
+    (spec,), (_, periods, t) = specs, statistics.catches.shape
+    if periods != 1 or not statistics.sampled.all() or statistics.lost.any():
+        raise InputError("Closed models need one period, sampled throughout, with no losses.")
+    if obstacle := spec.obstacle(t):
+        raise InputError(f"{spec.name} cannot be fitted: {obstacle}.")
+    sample = Sample(*(array[:, 0] for array in statistics[:3]))
+    rates: dict[str, Columns] = {}
+    if not bias_corrected:
+        found = fit(spec, sample, level)
+        size, converged, rates = found.columns(sample.caught, level), found.converged, found.rates
+    elif has_correction(spec, t):
+        size, converged = corrected(spec, sample, level)
+    else:
+        raise InputError(f"{spec.name} has no bias correction for {t} occasions.")
+    return ManyFits({"N": {name: x[:, None] for name, x in size.items()}, **rates}, converged)
