@@ -9,6 +9,7 @@ but for Mb it is concave, so Newton steps that must climb find the root wherever
 Every function takes one period: ``vmap`` it over periods and replicates.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -64,6 +65,7 @@ class Catch(NamedTuple):
     z: Float[Array, "..."]
 
 
+@partial(jax.jit, inline=True)
 def fitted_catch(
     theta: Float[Array, "..."],
     u: Float[Array, "..."],
@@ -108,6 +110,7 @@ def log_odds(beta: Float[Array, " parameters"], within: Within) -> Float[Array, 
     return jax.nn.logsumexp(log_weights(beta, within))
 
 
+@partial(jax.jit, inline=True)
 def _moments(beta: Array, within: Within) -> tuple[Array, Array, Array]:
     """theta, and the mean and covariance of a caught animal's share of ``x``: its derivatives."""
     if beta.shape[0] > within.terms.shape[1]:
@@ -150,6 +153,7 @@ class _Local(NamedTuple):
     spread: Array
 
 
+@partial(jax.jit, inline=True)
 def _expand(beta: Array, within: Within, tallies: Tallies) -> _Local:
     """The profile log-likelihood with its score and inverse information."""
     theta, mean, spread = _moments(beta, within)
@@ -187,7 +191,10 @@ def _at_root(beta: Array, within: Within, tallies: Tallies) -> Array:
 def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     beta, (_, within, tallies) = _at_root(*primals), primals
     _, change, inverse = jax.jvp(
-        lambda tallies: _expand(beta, within, tallies)[1:3], (tallies,), (tangents[2],), has_aux=True
+        lambda tallies: _expand(beta, within, tallies)[1:3],
+        (tallies,),
+        (tangents[2],),
+        has_aux=True,
     )
     return beta, inverse @ change
 

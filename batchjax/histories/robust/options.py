@@ -126,10 +126,12 @@ def read_changes(change: Any, count: int) -> list[tuple[range, range]]:
 
 
 def _shape(kind: str | None, value: Any, occasions: int) -> float:
-    from batchjax_kernels.loglinear import DEFAULT_SHAPES
+    if value in (None, ""):
+        from batchjax_kernels.loglinear import DEFAULT_SHAPES
 
+        value = DEFAULT_SHAPES[str(kind)]
     try:
-        shape = DEFAULT_SHAPES[str(kind)] if value in (None, "") else float(value)
+        shape = float(value)
     except (TypeError, ValueError):
         shape = math.nan
     if not 0 < shape < 1e4 or (kind == "poisson" and abs(shape - 1) < 1e-3):

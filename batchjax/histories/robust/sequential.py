@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from batchjax.histories.robust import within
+from batchjax.histories.robust.compiled import compiled
 from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, Estimates, N, flagged
 from batchjax.histories.robust.options import Models
 from batchjax.histories.statistics import Statistics
@@ -38,29 +39,21 @@ class Sequential(NamedTuple):
     efficiency: np.ndarray
 
 
-@jax.jit
-@jax.vmap
 def _solve(start: Any, model: Within, tallies: Tallies) -> Any:
     root = robust_roots.solve(start, model, tallies)
     return *root, robust_roots.log_weights(root.beta, model)
 
 
-@jax.jit
-@jax.vmap
 def _linearise(beta: Any, model: Within, tallies: Tallies) -> Any:
     loglik = robust_roots.profile_loglik(beta, model, tallies)
     return *robust_roots.linearise(beta, model, tallies), loglik
 
 
-@jax.jit
-@jax.vmap
 def _values(theta: Any, u: Any, v: Any, w: Any) -> Any:
     fitted = robust_design.population(theta, u, v, w)
     return robust_design.quantities(fitted.marked + fitted.unmarked, fitted.phi, fitted.p)
 
 
-@jax.jit
-@jax.vmap
 def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kendall: Any) -> Any:
     fitted = robust_design.population(theta, u, v, w)
     closed_form = robust_design.closed_form_variances(fitted, twice)
@@ -69,15 +62,12 @@ def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kend
     return *robust_design.banded_covariance(fitted, errors, residual), closed_form, efficiency
 
 
-_combine = jax.jit(robust_design.combine)
-
-
-def _each_period(program: Callable[..., Any], beta: np.ndarray, *arguments: Any) -> list[Any]:
+def _each_period(function: Callable[..., Any], beta: np.ndarray, *arguments: Any) -> list[Any]:
     """Run a program over all periods of all data sets, in lanes of one compiled width."""
     shape, cells = beta.shape[:2], beta.shape[0] * beta.shape[1]
     affordable = _LANE_NUMBERS // (beta.shape[2] ** 2 * arguments[0].active.shape[2] ** 2)
     lanes = min(bucket(cells, 8), _MOST_LANES, bucket(affordable))
-    parts = []
+    program, parts = compiled(function, hot=function is _solve and cells >= 512), []
     for first in range(0, cells, lanes):
         chosen = np.divmod(np.minimum(np.arange(first, first + lanes), cells - 1), shape[1])
         parts.append(program(*jax.tree.map(lambda x, at=chosen: x[at], (beta, *arguments))))
@@ -85,11 +75,11 @@ def _each_period(program: Callable[..., Any], beta: np.ndarray, *arguments: Any)
     return [field.reshape(*shape, *field.shape[1:]) for field in joined]
 
 
-def _each_study(program: Callable[..., Any], *arrays: np.ndarray) -> Any:
+def _each_study(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
     """Run a program over data sets, padded with harmless periods to a shape seen before."""
     count, periods = arrays[0].shape[:2]
     shape = (bucket(count), bucket(periods, 8))
-    found = program(*(pad_to(array, shape, 1) for array in arrays))
+    found = compiled(function)(*(pad_to(array, shape, 1) for array in arrays))
     return jax.tree.map(lambda x: np.array(x)[:count, :periods], found)
 
 
@@ -175,10 +165,14 @@ def _combined(
 ) -> Sequential:
     """N and p* by (3.16). A period that lacks either part keeps its sequential estimates."""
     fit = fit_sequential(statistics, models, variance=variance, corrected=corrected)
-    parts = [fit_sequential(statistics, models, method=m).estimates for m in ("closed", "jolly-seber")]
+    parts = [
+        fit_sequential(statistics, models, method=m).estimates for m in ("closed", "jolly-seber")
+    ]
     both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
     with jax.enable_x64(True):
-        weighted = _combine(np.stack([x.value for x in parts]), np.stack([x.se**2 for x in parts]))
+        weighted = compiled(robust_design.combine)(
+            np.stack([x.value for x in parts], axis=1), np.stack([x.se**2 for x in parts], axis=1)
+        )
     chosen = both[..., None] & np.isin(np.arange(4), (N, P_STAR))
     value, spread = (
         np.where(chosen, np.asarray(new), old)
@@ -205,7 +199,9 @@ def _recapture_loglik(statistics: Statistics, tallies: Tallies) -> np.ndarray:
     """What recaptures within a period add under Mb, at their own best probability."""
     chances = np.asarray(tallies.later)
     again = np.where(chances > 0, statistics.catches.sum(-1) - statistics.n, 0)
-    terms = (k * np.log(np.maximum(k, 1) / np.maximum(chances, 1)) for k in (again, chances - again))
+    terms = (
+        k * np.log(np.maximum(k, 1) / np.maximum(chances, 1)) for k in (again, chances - again)
+    )
     return np.sum(list(terms), axis=0)
 
 

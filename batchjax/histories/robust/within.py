@@ -93,7 +93,9 @@ def correct_ends(statistics: Statistics, models: Models) -> Statistics:
         else:
             counts = adjusted.frequencies[:, i]
             change = np.zeros_like(counts)
-            for k, added in enumerate(frequency_correction(kind, occasions, timed, models.shapes[i])):
+            for k, added in enumerate(
+                frequency_correction(kind, occasions, timed, models.shapes[i])
+            ):
                 change[:, k : k + 1] = np.reshape(added, (-1, 1))
         change = np.maximum(change, -counts) * able[:, None]
         counts += change

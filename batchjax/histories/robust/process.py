@@ -1,0 +1,185 @@
+"""Simulating a robust design's sufficient statistics exactly, with no individual animals.
+
+The cost does not depend on the number of animals, and is linear in the number of periods.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_expit, softmax
+
+from batchjax.histories.robust.estimates import PHI, Estimates, N
+from batchjax.histories.robust.likelihood import Derived
+from batchjax.histories.robust.options import Models
+from batchjax.histories.robust.sequential import Sequential, demography
+from batchjax.histories.robust.within import occasions_left
+from batchjax.histories.statistics import Statistics
+
+_NEVER = -1e4  # A logit for what cannot happen
+
+
+class Process(NamedTuple):
+    """A population and its sampling, over [row, period] and [row, period, occasion].
+
+    ``size`` is the expected abundance to aim for, and NaN where no births are wanted. Where
+    ``counted``, animals draw their number of captures from ``log_weights``, and the occasions from
+    the logits in ``capture`` if ``placed``. Elsewhere ``capture`` and ``recapture`` are the logits
+    of capture before and after an animal's first in the period.
+    """
+
+    size: np.ndarray
+    phi: np.ndarray
+    p: np.ndarray
+    sampled: np.ndarray
+    capture: np.ndarray
+    recapture: np.ndarray
+    log_weights: np.ndarray
+    counted: np.ndarray
+    placed: np.ndarray
+
+
+def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> Process:
+    """The fitted process. A period with no root borrows the others' mean logit p*, which leaves
+    what it tells about other periods as it was. Across an empty one, only the product of the two
+    survivals matters."""
+    rooted, empty = fit.rooted, statistics.n == 0
+    typical = (np.clip(fit.theta, -5, 5) * rooted).sum(1) / np.maximum(rooted.sum(1), 1)
+    theta = np.where(rooted, fit.theta, typical[:, None])
+    p, size = expit(theta), demography(theta, statistics)[..., N]
+    marked, phi = np.where(empty, 0.0, size - statistics.u / p), np.ones_like(p)
+    for i in range(p.shape[1] - 1):
+        released = marked[:, i] + statistics.u[:, i]
+        marked[:, i + 1] = np.where(empty[:, i + 1], released, marked[:, i + 1])
+        np.divide(marked[:, i + 1], released, out=phi[:, i], where=released > 1e-9)
+
+    timed, sampled = models.among("Mt", "Mth"), statistics.sampled
+    capture = np.broadcast_to(fit.beta[..., :1], sampled.shape)
+    if timed.any():
+        logits = np.where(statistics.catches > 0, fit.beta[..., -sampled.shape[-1] :], _NEVER)
+        capture = np.where(timed[:, None], logits, capture)
+    again = statistics.catches.sum(-1) - statistics.n
+    missed = occasions_left(statistics) - again
+    recapture = np.log(np.maximum(again, 1e-30) / np.maximum(missed, 1e-30))[..., None]
+    return Process(
+        size=np.where(empty, np.nan, size),
+        phi=np.clip(phi, 0, 1),
+        p=p * ~empty,
+        sampled=sampled,
+        capture=capture,
+        recapture=np.broadcast_to(recapture, sampled.shape),
+        log_weights=fit.log_weights,
+        counted=np.broadcast_to(~models.among("Mb"), p.shape),
+        placed=np.broadcast_to(timed, p.shape),
+    )
+
+
+def from_likelihood(derived: Derived, statistics: Statistics, models: Models) -> Process:
+    """The fitted process. A period with no estimate of N is given just the animals it needs."""
+    at, estimates = derived.predictions, derived.estimates
+    mixed = np.broadcast_to(models.among("Mh", "Mth"), at.theta.shape)
+    return Process(
+        size=_sizes(estimates, statistics, expit(at.theta)),
+        phi=np.where(
+            np.isnan(estimates.value[..., PHI]), np.exp(at.log_phi), estimates.value[..., PHI]
+        ),
+        p=expit(at.theta),
+        sampled=statistics.sampled,
+        capture=at.capture,
+        recapture=at.recapture,
+        log_weights=at.log_weights,
+        counted=mixed,
+        placed=mixed,
+    )
+
+
+def _sizes(estimates: Estimates, statistics: Statistics, p: np.ndarray) -> np.ndarray:
+    needed = np.where(statistics.n > 0, statistics.n / np.maximum(p, 1e-3), np.nan)
+    return np.where(np.isnan(estimates.value[..., N]), needed, estimates.value[..., N])
+
+
+def simulate(
+    process: Process, rng: np.random.Generator, count: int
+) -> tuple[Statistics, np.ndarray]:
+    """``count`` studies of every row, end to end on the first axis, and the numbers alive.
+
+    Untimed periods get no ``catches``, and ``counted`` ones no ``first``: their models use neither.
+    """
+    n, u, v, alive = _between_periods(process, rng, count)
+    catches, first, frequencies = (np.zeros((count, *process.sampled.shape)) for _ in range(3))
+    capture = np.where(process.sampled, process.capture, _NEVER)
+    counted, placed, plain = process.counted, process.placed, ~process.counted
+    if counted.any():
+        shares = softmax(process.log_weights[counted], axis=-1)
+        frequencies[:, counted] = rng.multinomial(n[:, counted], shares)
+    if placed.any():
+        catches[:, placed] = _place(frequencies[:, placed].astype(int), capture[placed], rng)
+    if plain.any():
+        passed = log_expit(-capture[plain])
+        shares = softmax(log_expit(capture[plain]) + passed.cumsum(-1) - passed, axis=-1)
+        first[:, plain] = new = rng.multinomial(n[:, plain], shares)
+        again = expit(process.recapture[plain]) * process.sampled[plain]
+        catches[:, plain] = new + rng.binomial(new.cumsum(-1) - new, again)
+    sampled = np.broadcast_to(process.sampled, catches.shape)
+    n, u, v = n.astype(float), u.astype(float), v.astype(float)
+    w = np.cumsum(u - v, axis=-1) - (u - v)
+    fields = (catches, first, frequencies, sampled, n, u, v, w, 0 * n, alive)
+    *statistics, alive = (x.reshape(-1, *x.shape[2:]) for x in fields)
+    return Statistics(*statistics), alive
+
+
+def _between_periods(process: Process, rng: np.random.Generator, count: int) -> np.ndarray:
+    """n, u, v and the number alive.
+
+    Whether an animal will ever be seen again is drawn when it is caught, and its later course is
+    drawn given that. So the last captures v are known without following each cohort.
+    """
+    phi, p = process.phi, process.p
+    rows, periods = p.shape
+    chi = np.ones_like(p)
+    for i in range(periods - 2, -1, -1):
+        chi[:, i] = 1 - phi[:, i] + phi[:, i] * (1 - p[:, i + 1]) * chi[:, i + 1]
+    never = (1 - p) * chi
+
+    def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return np.clip(part / np.maximum(whole, 1e-300), 0, 1)
+
+    found = np.zeros((4, count, rows, periods), np.int64)
+    unmarked, awaited, hidden = np.zeros((3, count, rows), np.int64)
+    expected = np.zeros(rows)
+    for i in range(periods):
+        # Births make up what survival leaves short, so that clipped values do not accumulate.
+        births = np.fmax(process.size[:, i] - expected, 0)
+        unmarked = unmarked + rng.poisson(births, (count, rows))
+        u = rng.binomial(unmarked, p[:, i])
+        n = u + rng.binomial(awaited, share(p[:, i], 1 - never[:, i]))
+        v = rng.binomial(n, chi[:, i])
+        found[..., i] = n, u, v, unmarked + awaited + hidden
+        if i + 1 < periods:
+            awaited = awaited + u - v
+            hidden = rng.binomial(hidden + v, share(phi[:, i] * never[:, i + 1], chi[:, i]))
+            unmarked = rng.binomial(unmarked - u, phi[:, i])
+            expected = (expected + births) * phi[:, i]
+    return found
+
+
+def _place(frequencies: np.ndarray, logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each occasion's catch, given how many animals are caught k times.
+
+    An animal with r captures to come is caught on occasion j with probability
+    x_j e_{r-1}(x_{j+1}, ...) / e_r(x_j, ...), where x = exp(logits) and e is as in `log_symmetric`.
+    """
+    occasions = logits.shape[-1]
+    logs = np.full((len(logits), occasions + 1), 1e3 * _NEVER)
+    logs[:, 0] = 0
+    chances = []
+    for j in range(occasions - 1, -1, -1):
+        caught = logits[:, j, None] + logs[:, :-1]
+        logs[:, 1:] = np.logaddexp(logs[:, 1:], caught)
+        chances.append(np.exp(caught - logs[:, 1:]))
+    catches, owed = np.zeros_like(frequencies), frequencies
+    for j, chance in enumerate(reversed(chances)):
+        taken = rng.binomial(owed, chance)
+        catches[..., j] = taken.sum(-1)
+        owed = owed - taken
+        owed[..., :-1] += taken[..., 1:]
+    return catches
