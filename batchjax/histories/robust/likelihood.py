@@ -47,6 +47,11 @@ class Derived(NamedTuple):
     jacobian: np.ndarray  # [row, period, quantity, parameter]
     predictions: Predictions
 
+    def kendall(self, statistics: Statistics) -> np.ndarray:
+        """Kendall's n / p*, which is (4.2)."""
+        value = self.estimates.value
+        return statistics.n / np.where(value[..., N] > 0, value[..., P_STAR], np.nan)
+
 
 def _predict(theta: Any, data: Statistics, possible: Any, design: Design) -> Predictions:
     predictors = design.matrix @ theta + design.offset

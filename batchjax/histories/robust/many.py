@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.histories.robust import process, resampling
-from batchjax.histories.robust.estimates import P_STAR, QUANTITIES, STATUSES, N
+from batchjax.histories.robust.estimates import QUANTITIES, STATUSES, N
 from batchjax.histories.robust.formulas import lay_out
 from batchjax.histories.robust.likelihood import Problems
 from batchjax.histories.robust.options import choose, read_models
@@ -60,9 +60,7 @@ def estimate_many(
         optimum, spread = problems.maximise(problems.start())
         derived = problems.derive(optimum.theta, spread, optimum.converged, variance)
         estimates = derived.estimates
-        kendall = statistics.n / np.where(
-            estimates.value[..., N] > 0, estimates.value[..., P_STAR], np.nan
-        )
+        kendall = derived.kendall(statistics)
         found["N_kendall"] = Column(kendall, np.nan * kendall, STATUSES[estimates.status[..., N]])
     else:
         fit = fit_sequential(statistics, models, method=method, variance=variance)

@@ -2,19 +2,25 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from batchjax.data.batch import BatchData
+from batchjax.data.covariates import align
 from batchjax.data.histories import HistoryData
+from batchjax.data.times import parse_times
 from batchjax.errors import InputError
+from batchjax.inference.grid import Grid
 
 MODELS = ("M0", "Mt", "Mh", "Mth", "Mb")
 HETEROGENEITIES = ("darroch", "poisson", "gamma", "chao")
 METHODS = ("sequential", "combined", "kendall", "conditional")
 
+_DEFAULT_REPLICATES = 1000
 _MOST_OCCASIONS = 400  # in one period; the symmetric polynomials overflow not far beyond
 
 
@@ -123,6 +129,76 @@ def read_changes(change: Any, count: int) -> list[tuple[range, range]]:
     if not pairs:
         raise InputError(f"change is empty; it takes two periods, such as 1:{count}.")
     return pairs
+
+
+def read_method(method: Any, constrained: bool, tied: Mapping[str, Any]) -> str:
+    """``tied`` holds the options that only the conditional likelihood can use."""
+    given = [name for name, value in tied.items() if value is not None]
+    if method is None:
+        method = "conditional" if given else "sequential"
+    method = choose(method, METHODS, "method")
+    if given and method != "conditional":
+        raise InputError(f"{given[0]} needs the conditional method; the method is {method}.")
+    if constrained and method != "sequential":
+        raise InputError(
+            f"constrained applies to the sequential method, not the {method} one"
+            + (
+                f", which {given[0]} implies. There survival stays within 0 and 1."
+                if given
+                else "."
+            )
+        )
+    return method
+
+
+def read_variance(variance: Any, bootstrap: int, method: str) -> tuple[str, int]:
+    """The kind of variance, and the number of bootstrap replicates."""
+    if variance is None:
+        return "bootstrap" if bootstrap else "autodiff", bootstrap
+    own = ("cla", "alt") if method == "conditional" else ("closed-form",)
+    variance = choose(
+        variance, ("autodiff", *own, "bootstrap"), f"With the {method} method, variance"
+    )
+    if variance == "bootstrap":
+        return variance, bootstrap or _DEFAULT_REPLICATES
+    if bootstrap:
+        raise InputError(f"bootstrap and variance={variance} each set the variance. Keep one.")
+    return variance, 0
+
+
+def read_grid(
+    data: HistoryData, count: int, times: Any, per: float, covariates: Any
+) -> tuple[Grid, list[str]]:
+    """What formulas may name over ``count`` periods, and the assumptions made in reading it."""
+    aligned = {}
+    if covariates is not None:
+        shape = (len(data.groups), count) if data.groups else (count,)
+        frame = BatchData(np.ones(shape), np.zeros((*shape, count)), groups=data.groups)
+        aligned = align(covariates, frame)
+    for name, covariate in aligned.items():
+        if name.lower() == "secondary" or "cohort" in covariate.keys:
+            raise InputError(
+                f"The covariate {name!r} has a built-in name or varies by cohort. A robust design "
+                "takes covariates by primary period (the column occasion) and by group."
+            )
+    times = None if times is None else parse_times(times, count)
+    grid = Grid(count, groups=data.groups, times=times, per=per, covariates=aligned)
+    return grid, list(dict.fromkeys(note for each in aligned.values() for note in each.notes))
+
+
+def spell_periods(lengths: Sequence[int]) -> str:
+    """The shortest text that `read_periods` reads as these lengths."""
+    runs = ((len(list(run)), length) for length, run in groupby(lengths))
+    return ",".join(f"{count}x{length}" if count > 1 else str(length) for count, length in runs)
+
+
+def spell_run(run: range) -> str:
+    """Periods as the user counts them: ``3`` or ``1-4``."""
+    return str(run.stop) if len(run) == 1 else f"{run.start + 1}-{run.stop}"
+
+
+def spell_changes(changes: Sequence[tuple[range, range]]) -> str:
+    return ",".join(":".join(map(spell_run, pair)) for pair in changes)
 
 
 def _shape(kind: str | None, value: Any, occasions: int) -> float:

@@ -101,3 +101,11 @@ def deviations(draws: np.ndarray, *, centred: bool = True) -> np.ndarray:
 def spread(draws: np.ndarray, *, centred: bool = True) -> np.ndarray:
     """The standard deviation, or root mean square, of the draws; NaN if most of them failed."""
     return np.linalg.norm(deviations(draws, centred=centred), axis=0)
+
+
+def covariance(draws: Draws) -> np.ndarray:
+    """The covariance of the flattened estimates, with N as its error in log N."""
+    value = draws.value.copy()
+    value[..., N] = draws.log_errors
+    scaled = deviations(value).reshape(len(value), -1)
+    return scaled.T @ scaled

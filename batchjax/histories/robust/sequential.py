@@ -17,6 +17,7 @@ from batchjax_kernels.robust_roots import FALLS, RISES, ROOT, Tallies, Within
 
 _MOST_LANES = 1024  # Periods solved together; more leave the cache and wait on the slowest
 _LANE_NUMBERS = 2_000_000
+_PARTS = ("closed", "jolly-seber")
 _CERTAIN = 40.0  # A logit that stands for p* = 1
 
 
@@ -25,6 +26,7 @@ class Sequential(NamedTuple):
 
     ``rooted`` periods have an estimate of p*. ``own`` and ``onward`` are the blocks of
     `robust_design.banded_covariance`. Without variances, they and ``loglik`` mean nothing.
+    ``parts`` are the closed and Jolly-Seber estimates behind combined ones.
     """
 
     estimates: Estimates
@@ -37,6 +39,7 @@ class Sequential(NamedTuple):
     own: np.ndarray
     onward: np.ndarray
     efficiency: np.ndarray
+    parts: dict[str, Estimates]
 
 
 def _solve(start: Any, model: Within, tallies: Tallies) -> Any:
@@ -156,7 +159,7 @@ def fit_sequential(
         loglik = np.where(n > 0, loglik + _recapture_loglik(statistics, tallies), 0.0)
     estimates = flagged(value, spread, known)
     return Sequential(
-        estimates, beta, log_weights, theta, outcome, rooted, loglik, own, onward, efficiency
+        estimates, beta, log_weights, theta, outcome, rooted, loglik, own, onward, efficiency, {}
     )
 
 
@@ -165,9 +168,7 @@ def _combined(
 ) -> Sequential:
     """N and p* by (3.16). A period that lacks either part keeps its sequential estimates."""
     fit = fit_sequential(statistics, models, variance=variance, corrected=corrected)
-    parts = [
-        fit_sequential(statistics, models, method=m).estimates for m in ("closed", "jolly-seber")
-    ]
+    parts = [fit_sequential(statistics, models, method=m).estimates for m in _PARTS]
     both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
     with jax.enable_x64(True):
         weighted = compiled(robust_design.combine)(
@@ -179,7 +180,8 @@ def _combined(
         for new, old in zip(weighted, (fit.estimates.value, fit.estimates.se**2), strict=True)
     )
     _replace_size(value, value[..., N])
-    return fit._replace(estimates=flagged(value, spread, np.isfinite(value)))
+    estimates = flagged(value, spread, np.isfinite(value))
+    return fit._replace(estimates=estimates, parts=dict(zip(_PARTS, parts, strict=True)))
 
 
 def _replace_size(value: np.ndarray, size: np.ndarray) -> None:

@@ -1,0 +1,179 @@
+"""The tables of a robust-design result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from batchjax.histories.robust.estimates import (
+    BIRTHS,
+    LARGEST,
+    P_STAR,
+    PHI,
+    QUANTITIES,
+    STATUSES,
+    Estimates,
+    N,
+)
+from batchjax.histories.robust.likelihood import Derived
+from batchjax.histories.robust.options import spell_run
+from batchjax.histories.robust.resampling import spread
+from batchjax.histories.statistics import Statistics
+from batchjax.inference.intervals import normal_quantile
+
+Groups = Sequence[str | None]
+
+
+def intervals(estimates: Estimates, statistics: Statistics, level: float) -> np.ndarray:
+    """Both ends: symmetric in log N, log phi, logit p* and births, then cut to what is possible."""
+    value = estimates.value
+    reach = normal_quantile(level) * np.multiply.outer([-1, 1], estimates.se)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        ends = value * np.exp(reach / value)
+        p = value[..., P_STAR]
+        ends[..., P_STAR] = p / (p + (1 - p) * np.exp(-reach[..., P_STAR] / (p * (1 - p))))
+    ends[..., BIRTHS] = value[..., BIRTHS] + reach[..., BIRTHS]
+    known = statistics.u + statistics.w
+    ends[0, ..., N] = np.maximum(ends[0, ..., N], known * (known <= value[..., N]))
+    return np.clip(ends, 0, LARGEST)
+
+
+def _places(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
+    """The group, period and quantity of each row of the estimates, in order."""
+    return [
+        (g, i, k)
+        for k in range(4)
+        for g in range(shape[0])
+        for i in range(shape[1] - (k in (PHI, BIRTHS)))
+    ]
+
+
+def estimate_rows(
+    estimates: Estimates, statistics: Statistics, groups: Groups, level: float
+) -> dict[str, list[dict[str, Any]]]:
+    """Rows for ``estimate_table``, by parameter. A clipped row keeps its ``unclipped`` value."""
+    lower, upper = intervals(estimates, statistics, level)
+    arrays = {
+        "estimate": estimates.clipped,
+        "se": estimates.se,
+        "lower": lower,
+        "upper": upper,
+        "status": STATUSES[estimates.status],
+    }
+    if estimates.outside.any():
+        arrays["unclipped"] = np.where(estimates.outside, estimates.value, np.nan)
+    columns = {name: array.tolist() for name, array in arrays.items()}
+    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in QUANTITIES}
+    for g, i, k in _places(estimates.value.shape):
+        label = {"parameter": QUANTITIES[k], "group": groups[g], "occasion": i + 1}
+        rows[QUANTITIES[k]].append(label | {key: each[g][i][k] for key, each in columns.items()})
+    return rows
+
+
+def unband(own: np.ndarray, onward: np.ndarray) -> np.ndarray:
+    """The covariance of the flattened estimates, from the blocks on and beside its diagonal."""
+    cells = np.arange(own.shape[0] * own.shape[1])
+    inner = cells[(cells + 1) % own.shape[1] != 0]
+    matrix = np.zeros((len(cells), 4, len(cells), 4))
+    matrix[cells, :, cells] = own.reshape(-1, 4, 4)
+    matrix[inner, :, inner + 1] = beside = onward.reshape(-1, 4, 4)[inner]
+    matrix[inner + 1, :, inner] = beside.swapaxes(1, 2)
+    return matrix.reshape(4 * len(cells), -1)
+
+
+def delta(derived: Derived, covariance: np.ndarray) -> np.ndarray:
+    """The covariance of the flattened estimates of a constrained fit.
+
+    The errors of N are those of a prediction, and their covariance with the rest is not derived.
+    """
+    jacobian = derived.jacobian.reshape(-1, len(covariance))
+    matrix = jacobian @ covariance @ jacobian.T
+    sizes = np.arange(N, len(matrix), 4)
+    matrix[sizes] = matrix[:, sizes] = np.nan
+    matrix[np.ix_(sizes, sizes)] = 0
+    for places, own in zip(
+        sizes.reshape(len(derived.jacobian), -1), derived.size_covariance, strict=True
+    ):
+        matrix[np.ix_(places, places)] = own
+    return matrix
+
+
+def vcov(matrix: np.ndarray, estimates: Estimates, groups: Groups) -> pd.DataFrame:
+    """A covariance in the order of the estimates, scaled to agree with their standard errors."""
+    places = _places(estimates.value.shape)
+    order = np.ravel_multi_index(tuple(np.transpose(places)), estimates.value.shape)
+    matrix = matrix[np.ix_(order, order)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale = estimates.se.ravel()[order] / np.sqrt(np.diag(matrix))
+        matrix = matrix * np.outer(scale, scale)
+    prefixes = ["" if group is None else f"{group}, " for group in groups]
+    names = pd.Index([f"{QUANTITIES[k]}[{prefixes[g]}{i + 1}]" for g, i, k in places])
+    return pd.DataFrame(matrix, index=names, columns=names, copy=False)
+
+
+def periods(
+    statistics: Statistics, groups: Groups, extra: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """What was caught in each period, and ``extra`` columns."""
+    counts = {
+        "occasion": np.indices(statistics.n.shape)[1] + 1,
+        "occasions": statistics.sampled.sum(-1),
+        "captures": statistics.catches.sum(-1),
+        "caught": statistics.n,
+        "new": statistics.u,
+        "last_seen": statistics.v,
+        "known_alive": statistics.u + statistics.w,
+    }
+    whole = {name: values.astype(np.int64) for name, values in counts.items()}
+    return _by_group(groups, whole | dict(extra))
+
+
+def changes(
+    estimates: Estimates,
+    sizes: np.ndarray | None,
+    errors: np.ndarray | None,
+    pairs: Sequence[tuple[range, range]],
+    groups: Groups,
+    level: float,
+) -> pd.DataFrame:
+    """The relative change in mean N between runs of periods, with an interval symmetric in its log.
+
+    The variance is from the bootstrap's ``errors`` in log N, or else the covariance ``sizes``.
+    With neither, the periods' errors are uncorrelated.
+    """
+    size, se = estimates.value[..., N], estimates.se[..., N]
+    ratio, variance = np.zeros((2, len(size), len(pairs)))
+    for number, (before, after) in enumerate(pairs):
+        used = sorted({*before, *after})
+        totals = [size[:, run].sum(axis=1, keepdims=True) for run in (before, after)]
+        inside = [np.array([i in run for i in used]) for run in (before, after)]
+        slope = inside[1] / totals[1] - inside[0] / totals[0]  # of the log ratio, in each N
+        ratio[:, number] = (totals[1] / totals[0])[:, 0] * len(before) / len(after)
+        if errors is not None:
+            found = spread((errors[..., used] * slope * size[:, used]).sum(axis=-1)) ** 2
+        elif sizes is not None:
+            found = np.einsum("gi,gij,gj->g", slope, sizes[:, used][:, :, used], slope)
+        else:
+            found = ((slope * se[:, used]) ** 2).sum(axis=1)
+        variance[:, number] = np.where(np.isnan(se[:, used]).any(1) | (found < 0), np.nan, found)
+    with np.errstate(over="ignore"):
+        factor = np.exp(normal_quantile(level) * np.sqrt(variance))
+    names = np.array([[spell_run(run) for run in pair] for pair in pairs])
+    columns = {
+        "from": np.tile(names[:, 0], len(size)),
+        "to": np.tile(names[:, 1], len(size)),
+        "estimate": ratio - 1,
+        "se": ratio * np.sqrt(variance),
+        "lower": ratio / factor - 1,
+        "upper": np.where(np.isfinite(factor), ratio * factor - 1, np.nan),
+    }
+    return _by_group(groups, columns)
+
+
+def _by_group(groups: Groups, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    flat = {name: values.ravel() for name, values in columns.items()}
+    if groups[0] is not None:
+        rows = len(next(iter(flat.values()))) // len(groups)
+        flat = {"group": np.repeat(np.array(groups), rows), **flat}
+    return pd.DataFrame(flat, copy=False)
