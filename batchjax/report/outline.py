@@ -14,7 +14,7 @@ PARAMETERS = {
     "p_star": "Capture probability over a period",
     "c": "Recapture probability",
     "births": "Births and arrivals",
-    "initial": "Initial unmarked abundance",
+    "initial": "Initial abundance",
     "recruitment": "Recruitment",
 }
 
@@ -27,6 +27,7 @@ _TITLES = {
     "posterior": "Bayesian batch-mark fit",
     "design": "Study design",
     "study": "Simulation study",
+    "fit_many": "Fits of many data sets",
 }
 
 _HEADINGS = {
@@ -38,15 +39,31 @@ _HEADINGS = {
     "goodness": "Goodness of fit",
     "expected": "Observed and expected counts",
     "alive": "Marked animals alive",
+    "datasets": "Data sets",
+    "change": "Relative change in abundance",
+    "coverage": "Sample-coverage estimator",
+    "bias": "Large-sample relative bias of the sample-coverage estimator",
+    "draws": "Posterior draws",
     "profile": "Profile log-likelihoods",
 }
 
 _STATUSES = {
-    BOUNDARY: "at the edge of its range, where a standard error has no meaning",
+    BOUNDARY: "at the edge of its range, so the usual standard error does not apply",
     UNIDENTIFIED: "the data cannot determine it under this model",
 }
 
-_KEY_TABLES = ("models", "tests", "goodness", "predictions")
+_LONGEST_OPTION = 120
+
+LEADING_TABLES = ("datasets", "models", "priors")
+_KEY_TABLES: tuple[str, ...] = (
+    *LEADING_TABLES,
+    "superpopulation",
+    "change",
+    "predictions",
+    "coverage",
+    "bias",
+)
+_KEY_TABLES += ("tests", "goodness")
 
 
 def title(result: Result) -> str:
@@ -59,7 +76,10 @@ def heading(name: Any) -> str:
 
 
 def unit_of_time(result: Result) -> str:
-    return "primary period" if result.analysis == "robust" else "occasion"
+    """What ``occasion`` counts. An open model pools the occasions of each primary period."""
+    periods = result.model.get("periods") or getattr(result.data, "periods", None) or ()
+    pooled = result.analysis == "open" and 1 < len(periods) < getattr(result.data, "occasions", 0)
+    return "primary period" if pooled or result.analysis == "robust" else "occasion"
 
 
 def level(result: Result) -> float | None:
@@ -82,7 +102,10 @@ def facts(result: Result) -> dict[str, str]:
         lines["Parameters"] = phrase(result.n_parameters)
     if result.aic is not None:
         lines["AIC"] = number(result.aic, 2)
-    lines["Converged"] = "yes" if result.converged else "NO"
+    if not result.converged:
+        lines["Converged"] = "NO"
+    elif not result.estimates.empty:
+        lines["Converged"] = "yes"
     return {name: text for name, text in lines.items() if text}
 
 
@@ -91,14 +114,31 @@ def _model_line(result: Result) -> str:
     for name, value in result.model.items():
         if isinstance(value, str) and value.startswith("~"):
             words.append(phrase(f"{name}{value}"))
-        elif name != "level" and phrase(value) not in ("", MISSING):
-            words.append(f"{phrase(name)}={phrase(value)}")
+        elif (
+            name != "level" and value is not False and (text := _brief(value)) not in ("", MISSING)
+        ):
+            words.append(f"{phrase(name)}={text}")
     return "  ".join(words)
+
+
+def _brief(value: Any) -> str:
+    """An option in a few words. Tables of covariates are known by their columns."""
+    tables = [value] if isinstance(value, dict) else value
+    if isinstance(tables, list) and tables and all(map(_is_columns, tables)):
+        value = [name for table in tables for name in table]
+    text = phrase(value)
+    return text if len(text) <= _LONGEST_OPTION else f"{text[:_LONGEST_OPTION]}..."
+
+
+def _is_columns(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(item, list) for item in value.values())
 
 
 def key_tables(result: Result) -> dict[str, pd.DataFrame]:
     """The tables that belong beside the estimates, or stand in for them."""
     names = [name for name in _KEY_TABLES if name in result.tables]
+    if "change" in names and result.model.get("change") is None:
+        names.remove("change")
     if result.estimates.empty:
         names = list(result.tables)
     return {name: result.tables[name] for name in names if not result.tables[name].empty}

@@ -13,7 +13,7 @@ MISSING = "-"
 
 # Differences between these matter, not their relative size, so they keep fixed decimals.
 _DECIMALS = {"loglik": 3, "aic": 2, "aicc": 2, "qaic": 2, "qaicc": 2, "bic": 2, "delta": 2}
-_DECIMALS |= {"deviance": 2, "weight": 3}
+_DECIMALS |= {"deviance": 2, "weight": 3, "delta_aic": 2, "rhat": 3, "ess_bulk": 0, "ess_tail": 0}
 _SCALED = ("estimate", "se", "lower", "upper")
 
 
@@ -68,12 +68,31 @@ def with_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(names=names, allow_duplicates=True)
 
 
+def further_labels(frame: pd.DataFrame) -> list[str]:
+    """Columns after the estimate's own that tell its rows apart, such as a covariate's values."""
+    names = list(frame.columns)
+    if "estimate" not in names or "parameter" not in names or not frame.columns.is_unique:
+        return []
+    at = names.index("estimate")
+    labels, further = names[:at], []
+    for name in names[at:]:
+        if name not in (*_SCALED, "status", "fixed"):
+            repeats = frame.duplicated([*labels, *further]).sum()
+            if frame.duplicated([*labels, *further, name]).sum() < repeats:
+                further.append(name)
+    return further
+
+
 def cells(frame: pd.DataFrame) -> Cells:
     """Format a table. Columns with nothing in them are left out, but for the estimate's own."""
     frame = with_index(frame)
     if "fixed" in frame and "status" in frame:
         status = frame["status"].mask(frame["fixed"].isin([True]), "fixed")
         frame = frame.drop(columns="fixed").assign(status=status)
+    if further := further_labels(frame):
+        names = [name for name in frame if name not in further]
+        at = names.index("estimate")
+        frame = frame[[*names[:at], *further, *names[at:]]]
     header, columns, numeric = [], [], []
     for name, column in frame.items():
         if len(frame) and column.isna().all() and name not in ("estimate", "se"):
@@ -85,33 +104,42 @@ def cells(frame: pd.DataFrame) -> Cells:
 
 
 def _column(name: Any, column: pd.Series, frame: pd.DataFrame) -> list[str]:
-    values = column.tolist()
     if column.dtype.kind != "f":
-        return [phrase(value) for value in values]
-    present = [value for value in values if not is_missing(value)]
-    decimals: list[int | None] = [_DECIMALS.get(name)] * len(values)
-    if name in _SCALED and "estimate" in frame and frame["estimate"].dtype.kind == "f":
-        errors = frame["se"] if "se" in frame else [None] * len(values)
-        rows = zip(values, frame["estimate"], errors, strict=True)
-        decimals = [_shared_decimals(name, *row) for row in rows]
-    elif name not in _DECIMALS and all(value.is_integer() for value in present):
-        decimals = [0] * len(values)
+        return [phrase(value) for value in column.tolist()]
+    values = floats(column)
+    known = values[np.isfinite(values)]
+    if name in _DECIMALS:
+        decimals = np.full(len(values), _DECIMALS[name])
+    elif name not in _SCALED and (known == np.round(known)).all():
+        decimals = np.zeros(len(values), int)
+    else:
+        decimals = _shared_decimals(name, values, frame)
     return [
-        MISSING if is_missing(value) else number(value, places)
-        for value, places in zip(values, decimals, strict=True)
+        MISSING if math.isnan(value) else number(value, None if places < 0 else places)
+        for value, places in zip(values.tolist(), decimals.tolist(), strict=True)
     ]
 
 
-def _shared_decimals(name: str, value: Any, estimate: Any, se: Any) -> int | None:
-    """An estimate's error and limits take its decimals, unless that would hide their digits."""
-    if is_missing(value) or is_missing(estimate) or not math.isfinite(estimate):
-        return None
-    decimals = _decimals(abs(estimate))
-    if value != 0 and abs(value) < 10.0 ** (1 - decimals):
-        return None
-    if name != "se" and not is_missing(se) and 1e-9 < se < 1e-3:
-        return max(decimals, -math.floor(math.log10(se)))
-    return decimals
+def floats(column: pd.Series) -> np.ndarray:
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _shared_decimals(name: Any, values: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+    """One number of decimals for each parameter, its errors and its limits, so that they line up.
+
+    A value whose digits this would hide gets -1, and is shown in its own way.
+    """
+    scaled = name in _SCALED and "estimate" in frame and frame["estimate"].dtype.kind == "f"
+    size = pd.Series(np.abs(floats(frame["estimate"]) if scaled else values))
+    parameter = frame["parameter"].to_numpy() if "parameter" in frame else np.zeros(len(frame))
+    typical = size.groupby(parameter, dropna=False).transform("median").fillna(0)
+    decimals = np.array([_decimals(value) for value in typical], dtype=int)
+    hidden = (values != 0) & (np.abs(values) < 10.0 ** (1 - decimals))
+    if scaled and name != "se" and "se" in frame and frame["se"].dtype.kind == "f":
+        se = floats(frame["se"])
+        tight = (se > 1e-9) & (se < 1e-3)
+        decimals[tight] = np.maximum(decimals[tight], -np.floor(np.log10(se[tight])))
+    return np.where(hidden, -1, decimals)
 
 
 def plain_table(frame: pd.DataFrame) -> str:

@@ -17,13 +17,12 @@ def summary(result: Result, *, warnings: bool = True) -> str:
     """What was read, the model, the estimates, the key tables and the warnings."""
     blocks = [] if result.data is None else [printable(result.data.describe(), lines=True)]
     blocks.append(_facts(outline.facts(result)))
-    tables = [_key_table(name, table) for name, table in outline.key_tables(result).items()]
-    ranked_first = 1 if "models" in outline.key_tables(result) else 0
-    blocks += tables[:ranked_first]
+    tables = {name: _key_table(name, table) for name, table in outline.key_tables(result).items()}
+    blocks += [tables.pop(name) for name in outline.LEADING_TABLES if name in tables]
     if not result.estimates.empty:
         blocks.append(f"{outline.estimates_heading(result)}\n{plain_table(result.estimates)}")
         blocks.append("\n".join(textwrap.fill(note, _WIDTH) for note in outline.glossary(result)))
-    blocks += tables[ranked_first:]
+    blocks += tables.values()
     if warnings:
         blocks.append("\n".join(f"warning: {printable(text)}" for text in result.warnings))
     return "\n\n".join(block for block in blocks if block)

@@ -27,6 +27,15 @@ def _has_table(name: str, *columns: str) -> Callable[[Result], bool]:
     return applies
 
 
+def _of_study(name: str, caption: str) -> _Kind:
+    def draw(result: Result) -> Plot:
+        from batchjax.studies import plots
+
+        return getattr(plots, name)(result.tables["summary"])
+
+    return _Kind(draw, _has_table("summary", "scenario", "rmse", "median"), caption)
+
+
 _KINDS = {
     "estimates": _Kind(estimates.overview, _has_estimates(), "Estimates with their intervals."),
     "abundance": _Kind(estimates.abundance, _has_estimates("N"), "Abundance."),
@@ -56,6 +65,8 @@ _KINDS = {
         _has_table("alive", "cohort", "occasion", "mean", "lower", "upper"),
         "The number of each marked cohort still alive, given the counts.",
     ),
+    "boxes": _of_study("boxes", "The estimates of each scenario and method, beside the truth."),
+    "precision": _of_study("precision", "Precision against effort."),
 }
 
 

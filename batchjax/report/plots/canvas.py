@@ -15,11 +15,14 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import MaxNLocator
 
-from batchjax.report.tables import is_missing, phrase
+from batchjax.report.tables import floats, is_missing, phrase
 
 GREY = "#6b6b6b"
 # Okabe and Ito's colours, which readers with colour-blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+# The columns that tell apart whole analyses in one result.
+SERIES = ("dataset", "model", "group")
 
 _FALLBACK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Hiragino Sans", "Arial Unicode MS")
 _LONGEST_LABEL = 44
@@ -104,7 +107,7 @@ def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
     """A column as floats, with NaN for whatever cannot be drawn."""
     if column not in table:
         return np.full(len(table), np.nan)
-    values = table[column].to_numpy(dtype=float, na_value=np.nan)
+    values = floats(table[column])
     return np.where(np.isfinite(values), values, np.nan)
 
 

@@ -13,6 +13,7 @@ from batchjax.report.plots import canvas
 from batchjax.report.plots.canvas import COLOURS, GREY, Plot, numbers
 from batchjax.report.tables import is_missing
 
+_APART = ("dataset", "group")
 _MOST_MAPS = 5
 _MOST_PROFILES = 30
 _MOST_MODELS = 60
@@ -33,7 +34,7 @@ def expected(result: Result) -> Plot:
 def residuals(result: Result) -> Plot:
     table = result.tables["expected"]
     placed = np.isfinite(numbers(table, "cohort") + numbers(table, "occasion"))
-    groups = canvas.split(table[placed], ["model", "group"]) if placed.any() else []
+    groups = canvas.split(table[placed], canvas.SERIES) if placed.any() else []
     groups = groups if len(groups) <= _MOST_MAPS else []
     figure, (axes, *maps) = canvas.panels(1 + len(groups), height=3.6)
     for y, line in ((-2, ":"), (0, "-"), (2, ":")):
@@ -59,7 +60,7 @@ def residuals(result: Result) -> Plot:
 def _scatter(axes: Axes, table: pd.DataFrame, column: str) -> None:
     if "cohort" in table:
         table = table.assign(counted=np.where(table["cohort"].isna(), "unmarked", "marked"))
-    series, handles = canvas.split(table, ["model", "group", "counted"]), []
+    series, handles = canvas.split(table, [*canvas.SERIES, "counted"]), []
     look: dict[str, Any] = {"markersize": 4.5 if len(table) < 500 else 2, "markeredgewidth": 0}
     for (name, part), colour in zip(series, canvas.colours(len(series)), strict=True):
         x, y = numbers(part, "expected"), numbers(part, column)
@@ -83,7 +84,7 @@ def _root_scale(axes: Axes, which: str, top: float) -> None:
 
 
 def profile(result: Result) -> Plot:
-    labels = ["model", "parameter", "group", "occasion", "cohort", "age"]
+    labels = ["dataset", "model", "parameter", "group", "occasion", "cohort", "age"]
     table = result.tables["profile"]
     labels = [name for name in labels if name in table]
     curves = canvas.split(table, labels)
@@ -136,14 +137,15 @@ def criterion(result: Result) -> str | None:
 def _deltas(table: pd.DataFrame, name: str) -> np.ndarray:
     """Distances from the best model. Groups that were fitted apart are ranked apart."""
     values = pd.Series(numbers(table, name))
-    groups = table["group"].to_numpy() if "group" in table else np.zeros(len(table))
-    return (values - values.groupby(groups, dropna=False).transform("min")).to_numpy()
+    apart = [table[column].to_numpy() for column in _APART if column in table]
+    best = values.groupby(apart, dropna=False).transform("min") if apart else values.min()
+    return (values - best).to_numpy()
 
 
 def models(result: Result) -> Plot:
     table, name = result.tables["models"], str(criterion(result))
     table = table.assign(delta=_deltas(table, name)).dropna(subset="delta")
-    labels = [column for column in ("group", "model") if column in table]
+    labels = [column for column in (*_APART, "model") if column in table]
     shown = table.sort_values([*labels[:-1], "delta"], kind="stable").head(_MOST_MODELS)
     figure, (axes,) = canvas.panels(1)
     figure.set_figheight(1.3 + 0.3 * len(shown))

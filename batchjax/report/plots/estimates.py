@@ -11,6 +11,7 @@ from batchjax.inference.result import BOUNDARY, Result
 from batchjax.report.outline import PARAMETERS, unit_of_time
 from batchjax.report.plots import canvas
 from batchjax.report.plots.canvas import GREY, Plot, numbers
+from batchjax.report.tables import further_labels
 
 _PROBABILITIES = ("phi", "p", "p_star", "c")
 _PLACES = ("occasion", "age", "cohort")
@@ -88,10 +89,11 @@ def _along(
     axes: Axes, result: Result, table: pd.DataFrame, place: str, limits: tuple[float, float]
 ) -> None:
     # A cohort's age follows from the occasion, so it does not make a series of its own.
-    by = ["model", "estimator", "group"]
+    by = _series_columns(table)
     if place != "cohort":
         by_age = place == "occasion" and not np.isfinite(numbers(table, "cohort")).any()
         by.append("age" if by_age else "cohort")
+    table = _within_periods(table)
     series = canvas.split(table, by)
     bars = len(table) <= 2 * _MOST_BARS and table[place].nunique() <= _MOST_BARS
     spread = min(0.15 * (len(series) - 1), 0.5) if bars else 0
@@ -114,6 +116,19 @@ def _along(
     axes.set_ylim(limits)
     _place_axis(axes, result, numbers(result.estimates, place), place)
     canvas.legend(axes, handles, list(marks.values()))
+
+
+def _series_columns(table: pd.DataFrame) -> list[str]:
+    return [*canvas.SERIES, *(name for name in further_labels(table) if name != "secondary")]
+
+
+def _within_periods(table: pd.DataFrame) -> pd.DataFrame:
+    """Spread a primary period's own occasions around its place on the axis."""
+    secondary = numbers(table, "secondary")
+    if np.isnan(secondary).all():
+        return table
+    shift = 0.8 * np.nan_to_num((secondary - 0.5) / np.nanmax(secondary) - 0.5)
+    return table.assign(occasion=numbers(table, "occasion") + shift)
 
 
 def _haze(series: int) -> float:
@@ -181,7 +196,7 @@ def _points(
 
 
 def _side_by_side(axes: Axes, table: pd.DataFrame, limits: tuple[float, float]) -> None:
-    columns = [c for c in ("model", "estimator", "group") if c in table and table[c].notna().any()]
+    columns = [c for c in _series_columns(table) if c in table and table[c].notna().any()]
     rows = table[columns].to_dict("records") if columns else []
     at = np.arange(len(table), dtype=float)
     marks = _points(axes, at, table, canvas.COLOURS[0], limits, upright=False)
@@ -192,9 +207,11 @@ def _side_by_side(axes: Axes, table: pd.DataFrame, limits: tuple[float, float]) 
 
 def _place_axis(axes: Axes, result: Result, places: np.ndarray, place: str) -> None:
     first, last = int(np.nanmin(places)), int(np.nanmax(places))
+    unit = unit_of_time(result) if place == "occasion" else place
+    if unit == "occasion" and result.data is not None:
+        last = max(last, result.data.occasions)
     axes.set_xlim(min(first, 1) - 0.6, last + 0.6)
     canvas.whole_ticks(axes.xaxis)
-    unit = unit_of_time(result) if place == "occasion" else place
     axes.set_xlabel(unit.capitalize())
     names = getattr(result.data, "occasion_labels", None)
     if unit == "occasion" and names and last <= len(names):
@@ -205,7 +222,7 @@ def _place_axis(axes: Axes, result: Result, places: np.ndarray, place: str) -> N
 
 
 def alive(result: Result) -> Plot:
-    groups = canvas.split(result.tables["alive"], ["model", "group"])
+    groups = canvas.split(result.tables["alive"], canvas.SERIES)
     figure, panels = canvas.panels(min(len(groups), _MOST_PANELS))
     if len(groups) > len(panels):
         figure.supxlabel(f"The first {len(panels)} of {len(groups)} groups", fontsize=9)
