@@ -6,7 +6,7 @@ from batchjax.data.batch import BatchData, Counts, find_fault
 from batchjax.data.cells import DASH
 from batchjax.data.limits import check_batch_size
 from batchjax.data.table import Table
-from batchjax.data.wording import counted, listed
+from batchjax.data.wording import counted, listed, quoted
 
 ABSENT = -1
 
@@ -69,9 +69,10 @@ class Draft:
         orphans = np.argwhere(unknown[:, :, None] & (np.triu(values, 1) > 0))
         if len(orphans):
             g, i, j = orphans[0]
+            group = f" of group {quoted(self.groups[g])}" if self.groups else ""
             raise self.table.error(
                 *divmod(int(self.cell[g, i, j]), self.table.width),
-                f"release {i + 1} has recaptures but no number marked. The number marked belongs "
+                f"release {i + 1}{group} has recaptures but no number marked. That number belongs "
                 "where the occasion equals the release: on the diagonal of a triangle.",
             )
         # Marking nothing on the last occasion is the rule, and changes no estimate.

@@ -212,12 +212,8 @@ def _match(
     """The occasion that each row's label names, or -1. None if the labels are of another kind."""
     labels = occasions.labels if occasions else tuple(str(j + 1) for j in range(k))
     texts = [cells.label(column.text(r)) for r in range(len(column))]
-    if header and are_dates(header) and all(map(dates.is_date, texts)):
-        # The header may be what settles the order of day and month.
-        both = [*texts, *header.row(0)]
-        order, place = column.reading.date_order, column.reading.name
-        texts = list(map(dates.iso, dates.read_dates(both, order, lambda _: place, [])))
-        texts = texts[: len(column)]
+    if header and are_dates(header) and are_dates(column):
+        texts = [dates.iso(seconds) for seconds in _dates_beside(column, header).tolist()]
     elif all(len(figures(text)) == 1 for text in texts) and len(set(map(stem, texts))) == 1:
         own = [figures(label) for label in labels]
         numbered = all(len(f) == 1 for f in own) and {figures(t) for t in texts} & set(own)
@@ -229,6 +225,15 @@ def _match(
     position = {label.casefold(): j for j, label in enumerate(labels)}
     index = np.array([position.get(text.casefold(), -1) for text in texts])
     return index if (index >= 0).any() else None
+
+
+def _dates_beside(column: Table, header: Table) -> np.ndarray:
+    """The column's dates, with the header's to settle the order of day and month."""
+    if (column.kinds == NUMBER).all() or (header.kinds == NUMBER).all():
+        return column.dates()[:, 0]
+    texts = [*header.row(0), *(column.text(row) for row in range(len(column)))]
+    order, k = column.reading.date_order, header.width
+    return dates.read_dates(texts, order, lambda i: column.place(max(i - k, 0)), [])[k:]
 
 
 def _check_triangle(counts: Table, release: np.ndarray) -> None:

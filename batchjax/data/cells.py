@@ -46,7 +46,12 @@ def clean(text: str) -> str:
 
 def key(text: str) -> str:
     """The text without case, spaces or punctuation, for matching a name."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"[\W_]+", "", folded(text))
+
+
+def folded(text: str) -> str:
+    """The text without case or doubled spaces, for matching a label."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def spell(value: Any) -> str:

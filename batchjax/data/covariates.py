@@ -1,6 +1,7 @@
 """The user's covariates: values for occasions, cohorts or groups."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,18 +11,22 @@ import numpy as np
 from batchjax.data import cells, dates
 from batchjax.data.batch import BatchData
 from batchjax.data.cells import NUMBER, TEXT
+from batchjax.data.histories import HistoryData
 from batchjax.data.occasions import are_dates
-from batchjax.data.records import Records, first_full_row
+from batchjax.data.records import Records, first_full_row, header_with
 from batchjax.data.sources import read_table
 from batchjax.data.table import Reading, Table
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
+
+Data = BatchData | HistoryData
 
 _KEYS = {
     "group": cells.GROUP,
     "cohort": ("cohort", "release", "releaseoccasion", "releasedate"),
     "occasion": ("occasion", "occ"),
 }
+_KEY_NAMES = ("date", *(name for names in _KEYS.values() for name in names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +94,10 @@ def _records(source: Any, reading: Reading) -> Records:
     table = read_table(source, reading)
     if isinstance(source, Mapping):
         reading.name = "the covariates"
-    records = Records.below(table, 0 if table.lines[0] == 0 else first_full_row(table))
+    start = 0 if table.lines[0] == 0 else header_with(table, _KEY_NAMES)
+    records = Records.below(table, first_full_row(table) if start is None else start)
+    if table.lines[0] and _is_units(records.body):
+        records.body = records.body.skip(np.arange(len(records.body)) == 0, "units")
     records.header.refuse(
         (records.header.kinds == NUMBER) & (records.header.columns > (table.width > 1)),
         "{} is not a name. Covariates need a header that names each column.",
@@ -98,6 +106,14 @@ def _records(source: Any, reading: Reading) -> Records:
     short = (body.columns > body.widths[:, None]) & (reading.delimiter == " ")
     body.refuse(short, "the row is ragged: it ends before this cell. Write NA for no value.")
     return records
+
+
+def _is_units(body: Table) -> bool:
+    """Whether the first row holds units such as (mm) over columns of numbers."""
+    kinds = body.take(slice(3)).kinds
+    over_numbers = (kinds[0] == TEXT) & (kinds[1:] == NUMBER).all(axis=0)
+    units = all(re.fullmatch(r"[^\d#]{0,12}\d?[)\]]?", text) for text in body.row(0))
+    return len(body) > 2 and over_numbers.any() and units and not (kinds[0] == NUMBER).any()
 
 
 def _read_one(source: Any, reading: Reading) -> _Columns:
@@ -128,10 +144,12 @@ def _read_one(source: Any, reading: Reading) -> _Columns:
 def _key_texts(column: Table, name: str) -> list[str]:
     if name != "group" and are_dates(column):
         return [dates.iso(seconds) for seconds in column.dates()[:, 0].tolist()]
+    if name != "group" and (column.kinds == NUMBER).all():
+        return [f"{number:.15g}" for number in column.numbers()[:, 0]]
     return [cells.label(column.text(row)) for row in range(len(column))]
 
 
-def align(source: Any, data: BatchData) -> dict[str, Covariate]:
+def align(source: Any, data: Data) -> dict[str, Covariate]:
     """Each covariate of ``source``, laid out by the groups and occasions of ``data``.
 
     ``source`` is anything that ``read_covariates`` takes or returns.
@@ -146,7 +164,7 @@ def align(source: Any, data: BatchData) -> dict[str, Covariate]:
     return aligned
 
 
-def _align_one(table: _Columns, data: BatchData) -> dict[str, Covariate]:
+def _align_one(table: _Columns, data: Data) -> dict[str, Covariate]:
     k, size = data.occasions, len(data.groups or ("",))
     rows, notes = len(next(iter(table.values()))), list(table.notes)
     group_key, group = _groups(table, data)
@@ -181,7 +199,7 @@ def _differs(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(((a != b) & ((a == a) | (b == b))).any())
 
 
-def _groups(table: _Columns, data: BatchData) -> tuple[str | None, np.ndarray | None]:
+def _groups(table: _Columns, data: Data) -> tuple[str | None, np.ndarray | None]:
     """The name of the column that gives each row's group, and the groups' indices."""
     site = next((name for name in table if cells.key(name) == "site" and data.groups), None)
     name = "group" if "group" in table else site
@@ -221,14 +239,15 @@ def _in_row_order(table: _Columns, group: np.ndarray | None, rows: int, k: int) 
     return position
 
 
-def _positions(table: _Columns, axis: str, data: BatchData, notes: list[str]) -> np.ndarray:
+def _positions(table: _Columns, axis: str, data: Data, notes: list[str]) -> np.ndarray:
     """Each row's occasion or cohort, or -1 for a date on which there was no occasion."""
     texts, k = table[axis], data.occasions
-    labels = [data.occasion_labels or (), (data.cohort_labels or ()) if axis == "cohort" else ()]
+    cohorts = getattr(data, "cohort_labels", None) if axis == "cohort" else None
+    labels = [data.occasion_labels or (), cohorts or ()]
     known = {name.casefold(): j for names in labels for j, name in enumerate(names)}
     by_label = np.array([known.get(text.casefold(), -1) for text in texts])
     numbers = {str(j + 1): j for j in range(k)}
-    by_number = np.array([numbers.get(text.lstrip("0"), -1) for text in texts])
+    by_number = np.array([numbers.get(text, -1) for text in texts])
     if by_label.min() >= 0 and by_number.min() >= 0 and (by_label != by_number).any():
         raise table.error(
             f"the {axis}s {listed(texts)} could be the data's labels or count from 1. "
@@ -247,7 +266,7 @@ def _positions(table: _Columns, axis: str, data: BatchData, notes: list[str]) ->
     )
 
 
-def _by_date(table: _Columns, texts: list[str], data: BatchData, notes: list[str]) -> np.ndarray:
+def _by_date(table: _Columns, texts: list[str], data: Data, notes: list[str]) -> np.ndarray:
     labels = list(data.occasion_labels or ())
     if not labels or not all(map(dates.is_date, labels)):
         labels = sorted(set(texts))

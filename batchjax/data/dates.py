@@ -95,6 +95,18 @@ def is_date(text: str) -> bool:
     return clock is not None and bool(_readings(day))
 
 
+def from_serial(numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """Seconds since 1970 and the convention, for numbers in the range of a serial date."""
+    low, high = numbers.min(), numbers.max()
+    if low > 20_000 and high < 80_000:
+        seconds = np.round((numbers - 25_569) * 86400).astype(np.int64)
+        return seconds, "a spreadsheet's days since 30 December 1899"
+    for unit, name in ((1, "seconds"), (1000, "milliseconds")):
+        if low > 3e8 * unit and high < 5e9 * unit:
+            return (numbers // unit).astype(np.int64), f"{name} since 1970, in UTC"
+    return None
+
+
 def read_dates(
     texts: Sequence[str], order: str | None, place: Callable[[int], str], notes: list[str]
 ) -> np.ndarray:

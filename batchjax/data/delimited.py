@@ -24,9 +24,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "big5"]
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "big5"]
 # In order of preference: a comma turns up in the cells of the others more often than they in its.
 _DELIMITERS = "\t;|,"
+_STRAY_BYTE = "[\udc80-\udcff]"
+_COMMENT = re.compile(r"#(?!\d|[A-Z/0]+[!?]|N/A|#+$)")  # not an id such as #12, nor #DIV/0!
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -46,11 +48,17 @@ def decode(raw: bytes, reading: Reading) -> str:
         text = "\0" if b"\0" in raw else _guess_code_page(raw, reading)
     if "\0" in (text := text.rstrip("\0")):
         raise reading.error("it is neither text nor an xlsx, xls or ods workbook.")
-    return text.lstrip("\ufeff")
+    # Text copied from a README or a chat can bring its code fence along.
+    return re.sub(r"(?m)^```\w*(?=\r?$)", "", text) if "```" in text else text.lstrip("\ufeff")
 
 
 def _guess_code_page(raw: bytes, reading: Reading) -> str:
     """Digits are the same in every code page, so a wrong guess can change only labels."""
+    text = raw.decode("utf-8", errors="surrogateescape")
+    stray = len(re.findall(_STRAY_BYTE, text))
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 3 * stray:
+        reading.note("The text is UTF-8 but for some bytes, which were read as cp1252.")
+        return re.sub(_STRAY_BYTE, _as_cp1252, text)
     text, encoding = raw.decode("cp1252", errors="replace"), "cp1252"
     # Western words have an accent here and there; other scripts come out as runs of them.
     if "\ufffd" in text or re.search(r"[^\x00-\x7f\xa0\u2013\u2014]{3}", text):
@@ -65,6 +73,10 @@ def _guess_code_page(raw: bytes, reading: Reading) -> str:
             text, encoding = raw.decode("latin-1"), "latin-1"
     reading.note(f"The text is not UTF-8 and was read as {encoding} (--encoding changes this).")
     return text
+
+
+def _as_cp1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -101,7 +113,7 @@ def _rows(text: str, reading: Reading) -> Iterator[tuple[int, list[str]]]:
     if reading.delimiter == " ":
         for number, line in enumerate(_lines(text), 1):
             fields = [a or b for a, b in _SPACED_FIELD.findall(line)] if '"' in line else None
-            if not line.startswith("#"):
+            if not _COMMENT.match(line):
                 yield number, fields or line.split()
         return
     reader = csv.reader(_lines(text), delimiter=reading.delimiter or ",", skipinitialspace=True)
@@ -138,12 +150,12 @@ def read_text(text: str, reading: Reading) -> Table:
 
 
 def _without_comments(table: Table) -> Table:
-    marked = np.array([text.startswith("#") for text in table.words.texts])[table.codes[:, 0]]
+    marked = np.array([bool(_COMMENT.match(text)) for text in table.words.texts])[table.codes[:, 0]]
     if not marked.any() or marked.all():
         return table
     usual = np.bincount(table.widths[~marked]).argmax()
     for row in np.flatnonzero(marked):
-        # A full row may be a header, an id such as #12, or a spreadsheet's #N/A.
+        # A full row may be a header, or begin with an id such as #A12.
         if table.widths[row] == usual and table.codes[row, 1:].any():
             marked[row] = table.text(row).startswith("# ") and not marked[:row].all()
     return table.skip(marked, "a comment")

@@ -114,7 +114,7 @@ def _captures(records: Records) -> np.ndarray:
         column.refuse(np.isnan(values), "{} is not 1 (caught) or 0 (not caught).")
     elif column := records.find(cells.FREQ):
         values = column.counts()[:, 0]
-        column.refuse(np.isnan(values), "the count is missing: {}.")
+        column.refuse(np.isnan(values), "every row needs a count, but this is {}.")
     else:
         return np.ones(len(records.body), bool)
     if absent := (values == 0).sum():
@@ -196,15 +196,6 @@ def _schedule(records: Records, when: Table, cuts: Cuts) -> _Schedule:
 def _moments(records: Records, when: Table, cuts: Cuts) -> np.ndarray | None:
     """Each event's time in seconds since 1970, if the log has dates."""
     if not are_dates(when):
-        if not (when.kinds == NUMBER).all():
-            return None
-        numbers = when.values[:, 0]
-        if numbers.min() > 1e8 and numbers.max() < 5e9:
-            when.reading.note("The times were read as seconds since 1970, in UTC.")
-            return numbers
-        if numbers.min() > 20_000 and numbers.max() < 80_000:
-            when.reading.note("The dates were read as a spreadsheet's days since 30 December 1899.")
-            return np.round((numbers - 25_569) * _DAY)
         return None
     seconds = when.dates()[:, 0]
     if (clock := records.find(("time",))) and cuts.given() and not (seconds % _DAY).any():

@@ -123,7 +123,7 @@ def find_group(records: Records, groups: Any) -> np.ndarray | None:
     columns = [records.need([name]) for name in names_of(groups)] or [records.find(cells.GROUP)]
     parts = []
     for column in filter(None, columns):
-        column.refuse(np.isin(column.kinds, (DASH, NA)), "the group is missing: {}.")
+        column.refuse(np.isin(column.kinds, (DASH, NA)), "every row needs a group, but this is {}.")
         names, index = column.levels("group")
         parts.append(np.array(names, object)[index])
     return np.array([" ".join(names) for names in zip(*parts, strict=True)]) if parts else None

@@ -48,7 +48,7 @@ def read_history_table(
     if identity:
         _note_repeats(identity)
     if freq:
-        freq.refuse(freq.kinds < NUMBER, "the frequency is missing: {}.")
+        freq.refuse(freq.kinds < NUMBER, "every row needs a frequency, but this is {}.")
     return history_rows.assemble(
         table.reading,
         "ch" if strings else "columns",
@@ -176,6 +176,8 @@ def _from_columns(records: Records, occasions: int | None) -> tuple[np.ndarray, 
             note_times(header, found)
             extras = {"times": found.times}
         extras["occasion_labels"] = found.labels
+    elif (np.diff(block.columns) > 1).any() or block.widths.min() > records.body.columns[-1]:
+        reading.note("Empty columns were ignored. Write 0 or NA if they are occasions.")
     return _matrix(block), extras
 
 

@@ -4,6 +4,7 @@ from batchjax.errors import InputError
 
 MAX_FILE_BYTES = 500_000_000  # also the unpacked size of a workbook
 MAX_TABLE_CELLS = 100_000_000  # rows x columns of a table; groups x occasions^2 of batch data
+MAX_SHEET_CELLS = 20_000_000  # rows x columns of a worksheet, which take far more memory each
 MAX_BATCH_OCCASIONS = 5_000
 MAX_HISTORY_OCCASIONS = 20_000
 MAX_HISTORY_CELLS = 2_000_000_000  # histories x occasions, at one byte each

@@ -19,6 +19,8 @@ class Occasions(NamedTuple):
 
 def are_dates(labels: Table) -> bool:
     """Whether most labels are dates, so that any other is a slip to report."""
+    if (labels.kinds == NUMBER).all() and dates.from_serial(labels.values):
+        return True
     texts = labels.distinct()[0][:200]
     hits = sum(map(dates.is_date, texts))
     return hits == len(texts) or (2 * hits >= len(texts) and (labels.kinds != NUMBER).any())

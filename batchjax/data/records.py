@@ -89,6 +89,8 @@ def first_full_row(table: Table) -> int:
     """The first row that is not a title: a title has far fewer cells than the rows below it."""
     top = table.take(slice(200))
     filled = (top.kinds != BLANK).sum(axis=1)
+    if top.width == 1:
+        return max(int((top.kinds != TEXT).argmax()) - 1, 0) if top.kinds[-1] == NUMBER else 0
     usual = np.bincount(top.widths[len(top) // 2 :]).argmax()
     for row in range(len(top) - 1):
         kinds = top.kinds[row]

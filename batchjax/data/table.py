@@ -161,7 +161,10 @@ class Table:
     def refuse(self, mask: np.ndarray, cause: str) -> None:
         """Raise for the first cell in ``mask``. ``{}`` in ``cause`` stands for its text."""
         if at := checks.first(mask.reshape(len(self), -1) if mask.size else mask):
-            raise self.error(at[0], at[1], cause.replace("{}", quoted(self.text(*at)), 1))
+            text = self.text(*at)
+            raise self.error(
+                at[0], at[1], cause.replace("{}", quoted(text) if text else "blank", 1)
+            )
 
     def skip(self, rows: np.ndarray, what: str) -> "Table":
         """The table without the rows in the mask ``rows``, with a note that says so."""
@@ -208,6 +211,9 @@ class Table:
 
     def dates(self) -> np.ndarray:
         """Each cell's date, in seconds since 1970."""
+        if (self.kinds == NUMBER).all() and (serial := dates.from_serial(self.values)):
+            self.reading.note(f"The dates were read as {serial[1]}.")
+            return serial[0]
         texts, firsts, inverse = self.distinct()
         seconds = dates.read_dates(
             texts,
@@ -229,7 +235,7 @@ class Table:
         spelling: dict[str, str] = {}
         names = []
         for text in map(cells.label, texts):
-            names.append(spelling.setdefault(" ".join(text.casefold().split()), text))
+            names.append(spelling.setdefault(cells.folded(text), text))
             if names[-1] != text:
                 self.reading.note(f"{quoted(text)} was read as {quoted(names[-1])}.")
         return names
