@@ -1,0 +1,116 @@
+"""The lattice kernel: the sum over the few values of each state that matter."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following
+from batchjax_kernels.batch.factors import log_edge, log_nodes
+from batchjax_kernels.batch.recursion import posterior_moments, product, slices
+from batchjax_kernels.batch.windows import Lattice, Windows
+
+# (state, weights) -> the weights carried across the edge from that state to the next, or back
+Crossing = Callable[[Array, Array], Array]
+
+
+def lattice_moments(
+    lattice: Lattice, steps: Int[Array, ""], *, width: int, order: int = 2
+) -> Moments:
+    """The sum in ``chain`` over a lattice whose ``lattice_width`` is at most ``width``, which is a
+    multiple of 16 up to 256.
+
+    With strides that are powers of two, an edge is a Toeplitz matrix of ``2 * width`` distinct
+    values. So a step needs only that many logarithms, and one matrix product.
+    """
+    factors, windows = lattice
+    unit, row_step, column_step, _ = _table_layout(windows)
+    unit, row_step, column_step = unit[:, None], row_step[:, None], column_step[:, None]
+    # A row of the matrix takes every ``column_step``-th value. The table is ordered so that those
+    # lie side by side, in runs, and the matrix is then made of plain slices.
+    position = jnp.arange(2 * width, dtype=unit.dtype)
+    run = jnp.floor((position + 0.5) * (column_step / (2 * width)))
+    entry = position * column_step - run * (2 * width - 1)
+    largest = windows.first + (windows.count - 1) * windows.stride - following(windows.first)
+    edge = (x[:, None] for x in (factors.last, factors.again, factors.edge_slope))
+    log_tables = log_edge(*edge, largest[:, None] - unit * entry)
+    peaks = log_tables.max(axis=1)
+    tables = jnp.pad(jnp.exp(log_tables - peaks[:, None]), ((0, 0), (0, width)))
+    entry = jnp.maximum(windows.count[:, None] - 1 - position[:width], 0) * row_step
+    along = jnp.floor(entry / column_step)
+    starts = ((entry / column_step - along) * (2 * width) + along).astype(jnp.int32)
+
+    def matrix(u: Array) -> Array:
+        # Entries beyond a window meet a zero weight, so any finite value will do there.
+        return slices(tables[u], starts[u], width)
+
+    moments = sum_lattice(
+        lattice,
+        lambda u, weights: product(matrix(u), weights),
+        lambda u, weights: product(weights, matrix(u)),
+        steps,
+        width,
+        order,
+    )
+    crossed = jnp.arange(peaks.size) < steps
+    return moments._replace(log_sum=moments.log_sum + jnp.sum(jnp.where(crossed, peaks, 0)))
+
+
+def lattice_width(windows: Windows) -> Float[Array, ""]:
+    """The least ``width`` at which ``lattice_moments`` can hold these windows."""
+    return jnp.maximum(windows.count, jnp.ceil(_table_layout(windows)[3] / 2)).max()
+
+
+def sum_lattice(
+    lattice: Lattice, back: Crossing, ahead: Crossing, steps: Int[Array, ""], width: int, order: int
+) -> Moments:
+    """The backward and forward passes over a lattice, however its edges are applied."""
+    factors, windows = lattice
+    index = jnp.arange(width).astype(windows.first.dtype)
+    inside = index < windows.count[:, None]
+    offsets = jnp.where(inside, windows.first[:, None] + windows.stride[:, None] * index, 0)
+    log_values = jnp.where(inside, log_nodes(factors, offsets), IMPOSSIBLE)
+    peaks = log_values.max(axis=1)
+    nodes = jnp.exp(log_values - peaks[:, None])
+
+    def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        backward, totals = carry
+        u = steps - 1 - done
+        message = back(u, nodes[u + 1] * backward[u + 1] / totals[u + 1])
+        return backward.at[u].set(message), totals.at[u].set(product(nodes[u], message))
+
+    backward, totals = jax.lax.fori_loop(
+        0, steps, step, (jnp.ones_like(nodes), jnp.ones_like(peaks))
+    )
+    marginals, mean, covariance = posterior_moments(
+        nodes[0],
+        lambda u, weights: ahead(u, weights) * nodes[u + 1],
+        backward,
+        offsets,
+        steps,
+        order,
+    )
+    log_sum = jnp.sum(jnp.log(totals * windows.stride) + peaks)
+    return Moments(log_sum, mean, covariance, _mass_outside(marginals, windows))
+
+
+def _table_layout(windows: Windows) -> tuple[Array, Array, Array, Array]:
+    """The spacing of each edge's table, its steps for a row and a column, and its length."""
+    next_count, next_stride = following(windows.count), following(windows.stride)
+    stride = jnp.where(windows.count > 1, windows.stride, jnp.maximum(next_stride, 1))
+    next_stride = jnp.where(next_count > 1, next_stride, stride)
+    unit = jnp.minimum(stride, next_stride)
+    row_step, column_step = stride / unit, next_stride / unit
+    length = (windows.count - 1) * row_step + jnp.maximum(next_count - 1, 0) * column_step + 1
+    return unit, row_step, column_step, length
+
+
+def _mass_outside(marginals: Float[Array, "states width"], windows: Windows) -> Float[Array, ""]:
+    """A bound on the posterior mass beyond the windows: log-concave tails fall geometrically."""
+    count = windows.count.astype(jnp.int32)[:, None]
+    where = jnp.concatenate([0 * count, count - 1, 0 * count + 1, count - 2], axis=1)
+    end, inner = jnp.split(jnp.take_along_axis(marginals, where, axis=1, mode="clip"), 2, axis=1)
+    ratio = jnp.minimum(end / jnp.maximum(inner, 1e-30), 0.99)
+    cut = jnp.stack([windows.cut_below, windows.cut_above], axis=1)
+    return jnp.sum(cut * end * ratio / (1 - ratio))

@@ -1,0 +1,59 @@
+"""The forward pass that turns backward messages into posterior moments."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+# (state, weights [rows, width]) -> the weights carried over that state's edge and the next node
+Push = Callable[[Array, Array], Array]
+
+
+def posterior_moments(
+    first: Float[Array, " width"],
+    push: Push,
+    backward: Float[Array, "states width"],
+    offsets: Float[Array, "states width"],
+    steps: Int[Array, ""],
+    order: int,
+) -> tuple[Float[Array, "states width"], Float[Array, " states"], Float[Array, "states states"]]:
+    """Each state's posterior, and the mean and (for ``order`` 2) covariance of the offsets.
+
+    Beside the forward message, one row for each earlier state carries that state's offset along.
+    A step is then a single matrix product. States from ``steps`` on have offset zero.
+    """
+    states, width = offsets.shape
+    carried = states if order == 2 else 0
+    row = jnp.arange(carried + 1)[:, None]
+
+    def step(u: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        forward, marginals, products = carry
+        message = forward[0]
+        scale = 1 / product(message, backward[u])
+        forward = jnp.where(row == u + 1, message * offsets[u], forward) * scale
+        marginals = marginals.at[u].set(message * backward[u] * scale)
+        if carried:
+            products = products.at[u].set(product(forward, backward[u] * offsets[u])[1:])
+        return push(u, forward), marginals, products
+
+    start = jnp.zeros((carried + 1, width), first.dtype).at[0].set(first)
+    zeros = jnp.zeros_like(offsets), jnp.zeros((states, carried), first.dtype)
+    _, marginals, products = jax.lax.fori_loop(0, steps, step, (start, *zeros))
+    mean = jnp.sum(marginals * offsets, axis=1)
+    if not carried:
+        return marginals, mean, products
+    return marginals, mean, products + jnp.tril(products, -1).T - jnp.outer(mean, mean)
+
+
+def product(left: Array, right: Array) -> Array:
+    """A matrix product at full precision, which accelerators otherwise trade for speed."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def slices(
+    table: Float[Array, " n"], starts: Int[Array, " rows"], width: int
+) -> Float[Array, "rows width"]:
+    """The matrix whose row ``i`` is ``table[starts[i] : starts[i] + width]``."""
+    layout = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+    return jax.lax.gather(table, starts[:, None], layout, (width,), mode="clip")

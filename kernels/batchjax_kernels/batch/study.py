@@ -1,0 +1,147 @@
+"""The objective of a whole study, as a function of a model's parameters.
+
+Each count enters either the exact likelihood of its cohort or the pseudo-likelihood. So one
+function serves the exact, Huggins and hybrid methods.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from batchjax_kernels.batch import chain, huggins
+from batchjax_kernels.batch.chain import Cohort, Moments, Rates
+from batchjax_kernels.links import log_complement, log_probabilities
+
+Links = tuple[str, str]  # of survival and capture
+Cells = Float[Array, "cohorts steps"]
+
+
+class Design(NamedTuple):
+    """How parameters reach the cells. The leading axis of 2 is survival, then capture."""
+
+    matrix: Float[Array, "2 rows size"]
+    offset: Float[Array, "2 rows"]
+    row: Int[Array, "2 cohorts steps"]
+    gap: Cells  # the length of the interval before each step; 0 past the last count
+    place: Int[Array, "cohorts steps"]  # numbers each cell's group and occasion
+
+
+class Pseudo(NamedTuple):
+    """The counts that enter the pseudo-likelihood; zeros elsewhere."""
+
+    trials: Cells
+    seen: Cells
+
+
+class Exact(NamedTuple):
+    """The counts that enter the exact likelihood, and their sums at the current parameters."""
+
+    taken: Cells  # 1 for each such count
+    cohorts: Cohort
+    centre: Float[Array, "cohorts states"]
+    moments: Moments
+
+
+def cell_rates(theta: Float[Array, " size"], design: Design, links: Links) -> Rates:
+    """The rates of every cell. Survival is raised to the length of its interval."""
+    predictors = jnp.matmul(design.matrix, theta, precision="highest") + design.offset
+    survival, _ = log_probabilities(predictors[0], links[0])
+    capture = jnp.stack(log_probabilities(predictors[1], links[1]), axis=1)
+    log_survival = survival.at[design.row[0]].get(mode="promise_in_bounds") * design.gap
+    capture = capture.at[design.row[1]].get(mode="promise_in_bounds")
+    return Rates(log_survival, log_complement(log_survival), capture[..., 0], capture[..., 1])
+
+
+def tilts(
+    theta: Float[Array, " size"], design: Design, taken: Cells, cohorts: Cohort, links: Links
+) -> Float[Array, "cohorts states"]:
+    """What the dense and lattice kernels need to know of the parameters."""
+    rates = _only(cell_rates(theta, design, links), taken)
+    return jax.vmap(lambda r, c: chain.tilt(r, c, chain.log_never_seen(r)))(rates, cohorts)
+
+
+def objective(
+    theta: Float[Array, " size"],
+    nudge: Float[Array, " places"] | None,
+    design: Design,
+    pseudo: Pseudo,
+    exact: Exact | None,
+    links: Links,
+) -> Float[Array, ""]:
+    """The exact log-likelihood of some counts plus the pseudo-log-likelihood of the others.
+
+    ``nudge`` is zero. The derivative in it is the score for each occasion's own logit of capture,
+    which gives the covariance between a catch and the estimate of ``p``.
+    """
+    rates = cell_rates(theta, design, links)
+    if nudge is not None:
+        by_cell = nudge.at[design.place].get(mode="promise_in_bounds")
+        rates = rates._replace(
+            log_capture=rates.log_capture + by_cell * jnp.exp(rates.log_miss),
+            log_miss=rates.log_miss - by_cell * jnp.exp(rates.log_capture),
+        )
+    total = jnp.sum(jax.vmap(huggins.pseudo_loglik)(rates, *pseudo))
+    return total if exact is None else total + _exact_loglik(rates, exact)
+
+
+def alive(
+    theta: Float[Array, " size"], design: Design, exact: Exact, links: Links
+) -> tuple[Cells, Cells, Float[Array, "cohorts steps size"]]:
+    """The posterior mean and variance of the number alive, and the mean's Jacobian."""
+    rates = cell_rates(theta, design, links)
+    mean, along = jax.linearize(lambda r: _alive_mean(r, exact), rates)
+    still = jax.tree.map(jnp.zeros_like, rates)
+    step = jnp.arange(mean.shape[1])
+
+    def variance(at: Array) -> Array:
+        tangent = jnp.broadcast_to(step == at, mean.shape).astype(mean.dtype)
+        return along(still._replace(log_survival=tangent))[:, at]
+
+    def slope(direction: Array) -> Array:
+        return along(jax.jvp(lambda x: cell_rates(x, design, links), (theta,), (direction,))[1])
+
+    slopes = jax.lax.map(slope, jnp.eye(theta.size, dtype=theta.dtype))
+    return mean, jax.lax.map(variance, step).T, jnp.moveaxis(slopes, 0, -1)
+
+
+def excess_variance(
+    direction: Float[Array, " size"],
+    theta: Float[Array, " size"],
+    design: Design,
+    trials: Cells,
+    exact: Exact | None,
+    links: Links,
+) -> Float[Array, ""]:
+    """A form in ``direction`` whose Hessian is the score's variance less the information.
+
+    It holds the covariances between a cohort's pseudo-likelihood counts, and between those and
+    its exact part. The latter pass through ``M``, the number alive at the last exact count, and
+    ``Cov(exact score, M) = d E[M] - d E[M | counts]``.
+    """
+    rates, moved = jax.jvp(lambda x: cell_rates(x, design, links), (theta,), (direction,))
+    earlier, later = jax.vmap(huggins.score_weights)(rates, trials)
+    change = jax.vmap(huggins.log_recapture)(moved)
+    total = jnp.sum(jax.vmap(huggins.score_covariance)(earlier, later, change))
+    if exact is None:
+        return total
+    step = jnp.arange(trials.shape[1])
+    last = jnp.max(jnp.where(exact.taken > 0, step, -1), axis=1, keepdims=True)
+    log_alive, prior = (jnp.sum((step <= last) * r.log_survival, axis=1) for r in (rates, moved))
+    posterior = jax.jvp(lambda r: _alive_mean(r, exact), (rates,), (moved,))[1]
+    expected = jnp.maximum(exact.cohorts.released * jnp.exp(log_alive), 1e-300)
+    linked = prior - jnp.sum((step == last) * posterior, axis=1) / expected
+    return total + jnp.sum(linked * jnp.sum(later * change, axis=1))
+
+
+def _only(rates: Rates, taken: Cells) -> Rates:
+    return rates._replace(log_miss=rates.log_miss * taken)
+
+
+def _exact_loglik(rates: Rates, exact: Exact) -> Float[Array, ""]:
+    return jnp.sum(jax.vmap(chain.anchored_loglik)(_only(rates, exact.taken), *exact[1:]))
+
+
+def _alive_mean(rates: Rates, exact: Exact) -> Cells:
+    return jax.grad(_exact_loglik)(rates, exact).log_survival
