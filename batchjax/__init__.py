@@ -27,6 +27,7 @@ _HOMES = {
     "fit_many": "studies.many",
     "load": "report.saved",
     "loglik": "batch.loglik",
+    "merge": "studies.study",
     "open": "histories.open",
     "predict": "batch.predict",
     "read_batch": "data.read_batch",
@@ -34,6 +35,7 @@ _HOMES = {
     "robust": "histories.robust",
     "simulate": "studies.simulate",
     "study": "studies.study",
+    "to_arviz": "batch.bayes.export",
 }
 
 __all__ = [

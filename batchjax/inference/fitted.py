@@ -21,8 +21,8 @@ Row = dict[str, Any]
 
 _NEAR_EDGE = 1e-3
 _SPARSE_SE = 0.5  # on the scale of the link
-_DEFAULT_RESTARTS = 3
-_HIGHER = 1e-4
+DEFAULT_RESTARTS = 3
+HIGHER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,15 @@ class Likelihood:
         structure: ``J.T @ J`` at a point, for the Jacobian ``J`` of quantities that determine the
             likelihood, such as log cell probabilities. It shows which parameters are redundant
             whatever the data. Without it, redundancy is judged at the estimate.
-        meat: The variance of the score at a point, if the objective is a pseudo-likelihood.
+        sandwich: The expected Hessian and the variance of the score at a point, if the objective
+            is a pseudo-likelihood.
         tolerance, noise: See ``maximise``.
     """
 
     objective: Objective
     parameters: Parameters
     structure: Callable[[np.ndarray], np.ndarray] | None = None
-    meat: Callable[[np.ndarray], np.ndarray] | None = None
+    sandwich: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     tolerance: float = TOLERANCE
     noise: float = 0.0
 
@@ -101,7 +102,7 @@ class Fitted:
 
     @property
     def aic(self) -> float | None:
-        return None if self.likelihood.meat else 2 * self.rank - 2 * self.loglik
+        return None if self.likelihood.sandwich else 2 * self.rank - 2 * self.loglik
 
     def diagnostics(self) -> dict[str, Any]:
         return {
@@ -118,15 +119,14 @@ class Fitted:
 
     def estimable(self, jacobian: np.ndarray) -> np.ndarray:
         """Whether the data determine each function, given its gradient on a link or log scale."""
-        return self.covariance.estimable(jacobian) & unmoved(jacobian, self.redundant)
+        return self.covariance.estimable(jacobian)
 
     def linear(self, link: Link, matrix: np.ndarray, offset: np.ndarray, level: float) -> list[Row]:
         """Estimates, Wald intervals and flags for ``link.inverse(matrix @ theta + offset)``."""
         columns = wald_columns(
             link, matrix, offset, self.theta, self.covariance, self.redundant, level
         )
-        values = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in values]
+        return to_rows(columns)
 
     def estimates(self, level: float = 0.95, *, profile_all: bool = False) -> Estimates:
         """The rows of every block. Estimates on the boundary always get a profile interval.
@@ -146,7 +146,7 @@ class Fitted:
             chosen = [i for i in chosen if block.matrix[i].any()]
             if chosen and self.converged:
                 value, theta = self._profile(block, chosen, level, rows[name], points)
-                if value > self.loglik + _HIGHER + self.likelihood.noise:
+                if value > self.loglik + HIGHER + self.likelihood.noise:
                     higher = _at(self.likelihood, self.likelihood.climb(theta).take(0))
                     others = (self.loglik, *self.other_maxima)
                     higher = replace(higher, restarts=self.restarts, other_maxima=others)
@@ -162,7 +162,7 @@ class Fitted:
         terms = [(b.name, term, b.link.name) for b in blocks for term in b.terms.terms]
         length = np.linalg.norm(matrix, axis=1, keepdims=True)
         unit = matrix / np.where(length > 0, length, 1)
-        good = self.estimable(unit) & (length[:, 0] > 0)
+        good = self.estimable(unit) & unmoved(unit, self.redundant) & (length[:, 0] > 0)
         edge = unmoved(unit, self.redundant) & ~unmoved(unit, _edge_directions(self))
         estimate = np.where(good, matrix @ self.theta, np.nan)
         vcov = np.where(np.outer(good, good), matrix @ self.covariance.matrix @ matrix.T, np.nan)
@@ -189,7 +189,7 @@ class Fitted:
         inside = self.estimable(matrix)
         variance = self.covariance.variance(matrix)
         inflation = np.full(len(matrix), self.inflation)
-        if self.likelihood.meat:
+        if self.likelihood.sandwich:
             # A pseudo-likelihood ratio is chi-squared times the ratio of the true variance to the
             # naive one. On the boundary that ratio is unknown, so the largest one stands in.
             naive = covariance(self.optimum.hessian, self.optimum.gradient)
@@ -251,24 +251,29 @@ def maximum_likelihood(
     found = likelihood.climb(start)
     fitted = _at(likelihood, found.take(int(best_of(found))))
     if restarts is None:
-        spread = np.sqrt(np.diag(fitted.covariance.matrix)).max(initial=0)
-        flat = fitted.covariance.flat.any(axis=0).sum() > fitted.redundant.shape[1]
-        restarts = _DEFAULT_RESTARTS * bool(spread > _SPARSE_SE or flat or not fitted.converged)
+        doubtful = is_sparse(fitted.covariance, fitted.redundant) or not fitted.converged
+        restarts = DEFAULT_RESTARTS * bool(doubtful)
     if restarts and likelihood.parameters.size:
         starts = scatter(np.atleast_2d(start)[0], likelihood.parameters, restarts, seed)
         found = Optimum(*map(np.concatenate, zip(found, likelihood.climb(starts), strict=True)))
         best = found.take(int(best_of(found)))
-        if best.value > fitted.loglik + _HIGHER or not fitted.converged:
+        if best.value > fitted.loglik + HIGHER or not fitted.converged:
             fitted = _at(likelihood, best)
-    lower = found.converged & (found.value < fitted.loglik - 10 * _HIGHER - likelihood.noise)
+    lower = found.converged & (found.value < fitted.loglik - 10 * HIGHER - likelihood.noise)
     others = tuple(sorted(found.value[lower].tolist(), reverse=True))
     return replace(fitted, restarts=restarts, other_maxima=others)
+
+
+def is_sparse(spread: Covariance, redundant: np.ndarray) -> np.ndarray:
+    """Whether a fit leaves some parameter on the boundary, or poorly determined."""
+    largest = np.diagonal(spread.matrix, axis1=-2, axis2=-1).max(axis=-1, initial=0)
+    return (largest > _SPARSE_SE**2) | (spread.flat.any(axis=-2).sum(axis=-1) > redundant.shape[1])
 
 
 def best_of(found: Optimum, starts: int | None = None) -> np.ndarray:
     """The index of the highest optimum, among all or in each run of ``starts``. Ties go to those
     that converged."""
-    score = np.where(np.isfinite(found.value), found.value + _HIGHER * found.converged, -np.inf)
+    score = np.where(np.isfinite(found.value), found.value + HIGHER * found.converged, -np.inf)
     if starts is None:
         return score.argmax()
     return score.reshape(-1, starts).argmax(axis=1) + np.arange(0, len(score), starts)
@@ -312,6 +317,11 @@ def wald_columns(
     return columns | {"status": np.where(good, OK, np.where(edge, BOUNDARY, UNIDENTIFIED))}
 
 
+def to_rows(columns: Mapping[str, np.ndarray]) -> list[Row]:
+    values = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in values]
+
+
 def name_rows(rows: Iterable[Mapping[str, Any]], most: int = 8) -> str:
     """Name estimates in a sentence: ``phi (occasion 7), p (occasion 11)``."""
     names = []
@@ -323,13 +333,24 @@ def name_rows(rows: Iterable[Mapping[str, Any]], most: int = 8) -> str:
     return ", ".join(names[:most]) + more
 
 
+def structural_redundancy(likelihood: Likelihood) -> np.ndarray:
+    """The directions that ``likelihood.structure`` leaves undetermined, whatever the data."""
+    assert likelihood.structure is not None
+    point = np.random.default_rng(0).uniform(-0.5, 0.5, likelihood.parameters.size)
+    return redundant_directions(likelihood.structure(point))
+
+
 def _at(likelihood: Likelihood, optimum: Optimum) -> Fitted:
-    meat = likelihood.meat(optimum.theta) if likelihood.meat else None
+    meat = None
+    if likelihood.sandwich:
+        hessian, meat = likelihood.sandwich(optimum.theta)
+        optimum = optimum._replace(hessian=hessian)
     spread = covariance(optimum.hessian, optimum.gradient, meat)
     fitted = Fitted(likelihood, optimum, spread, np.zeros((len(optimum.theta), 0)))
+    if not spread.flat.any() and likelihood.tolerance <= TOLERANCE:
+        return fitted
     if likelihood.structure:
-        point = np.random.default_rng(0).uniform(-0.5, 0.5, len(optimum.theta))
-        return replace(fitted, redundant=redundant_directions(likelihood.structure(point)))
+        return replace(fitted, redundant=structural_redundancy(likelihood))
     # Flat directions that do not lead to the boundary are taken for redundancy.
     edges = _edge_directions(fitted)
     vectors, lengths, _ = np.linalg.svd(spread.flat - edges @ (edges.T @ spread.flat))

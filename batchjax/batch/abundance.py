@@ -1,0 +1,101 @@
+"""Horvitz-Thompson abundance: each occasion's catch over its chance of capture."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batchjax.batch.model import BatchModel
+from batchjax.data.batch import Counts
+from batchjax.inference.covariance import Covariance, covariance
+from batchjax.inference.fitted import wald_columns
+from batchjax.inference.intervals import abundance_interval, normal_quantile
+from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+
+
+class CaptureDesign(NamedTuple):
+    """The predictor of ``p`` for each group and occasion in turn; NaN where there is none."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    row: np.ndarray  # the row of the estimates that holds this p, or -1
+
+
+def capture_design(model: BatchModel) -> CaptureDesign:
+    """Where no marked animal was at risk, as on occasion 1, the formula for ``p`` is extended."""
+    block = model.parameters["p"]
+    groups, k = len(model.rows["p"]), model.data.occasions
+    row = model.rows["p"].max(axis=1)
+    if "occasion" not in block.labels:
+        row = np.broadcast_to(row.max(axis=1, keepdims=True), row.shape)
+    row = row.ravel()
+    matrix, offset = block.matrix[row], block.offset[row]
+    if varies_among_animals(model):
+        return CaptureDesign(
+            model.parameters.widen("p", matrix * np.nan), offset * np.nan, 0 * row - 1
+        )
+    if len(absent := np.flatnonzero(row < 0)):
+        group, occasion = np.unravel_index(absent, (groups, k))
+        variables = model.grid.cells(group, occasion, occasion)[1]
+        columns = {name: variable.values for name, variable in variables.items()}
+        matrix[absent], offset[absent] = block.at(columns, len(absent))
+    return CaptureDesign(model.parameters.widen("p", matrix), offset, row)
+
+
+def varies_among_animals(model: BatchModel) -> bool:
+    """Whether ``p`` depends on cohort or age, neither of which an unmarked animal has."""
+    return bool({"cohort", "age"} & model.parameters["p"].labels.keys())
+
+
+def abundance(
+    model: BatchModel,
+    design: CaptureDesign,
+    counts: Counts,
+    theta: np.ndarray,
+    spread: Covariance,
+    redundant: np.ndarray,
+    capture_score: np.ndarray,
+    level: float,
+    inflation: float = 1.0,
+) -> dict[str, np.ndarray]:
+    """The columns of the estimates of ``N``, as ``[..., group * occasion]``.
+
+    ``N - n / p`` varies with the catch ``n``, with the estimate of ``p``, and with their
+    covariance: the marked animals in the catch are also what estimates ``p``. ``capture_score``
+    is the covariance of the estimates with each occasion's marked catch, given the number alive.
+    """
+    link = model.parameters["p"].link
+    p = wald_columns(link, design.matrix, design.offset, theta, spread, redundant, level)
+    shape = p["estimate"].shape
+    caught = model.catch(counts).reshape(shape)
+    recaptured = np.nansum(counts.recaptures, axis=-2).reshape(shape)
+    chance = np.where(p["estimate"] > 0, p["estimate"], np.nan)
+    estimate = caught / chance
+    slope = link.slope(theta @ design.matrix.T + design.offset)
+    shared = slope * np.einsum("ni,...in->...n", design.matrix, capture_score) * inflation
+    # An estimated covariance must not exceed what the two variances allow.
+    most = np.sqrt(inflation * recaptured * (1 - chance)) * p["se"]
+    variance = inflation * caught * (1 - chance) + (estimate * p["se"]) ** 2
+    variance -= 2 * estimate * np.clip(shared, -most, most)
+    se = np.sqrt(np.maximum(variance, 0)) / chance
+    lower, upper = abundance_interval(estimate, se, caught, level)
+    edge = ~np.isnan(estimate) & ((p["status"] == BOUNDARY) | ((caught == 0) & (chance < 1)))
+    return {
+        "estimate": estimate,
+        "se": np.where(edge, np.nan, se),
+        "lower": np.where(edge, caught, lower),
+        "upper": np.where(edge, edge_upper(caught, p["lower"], level), upper),
+        "status": np.where(np.isnan(estimate), UNIDENTIFIED, np.where(edge, BOUNDARY, OK)),
+    }
+
+
+def edge_upper(caught: np.ndarray, least_capture: np.ndarray, level: float) -> np.ndarray:
+    """An upper limit where the estimate equals the catch: the largest population that could
+    plausibly give so few, with ``p`` at its own lower limit."""
+    p = np.where(least_capture > 0, least_capture, np.nan)
+    z = normal_quantile(level) * np.sqrt(1 - p)
+    return ((z + np.sqrt(z**2 + 4 * caught)) / 2) ** 2 / p
+
+
+def capture_covariance(hessian: np.ndarray, gradient: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """``capture_score`` from the Hessian and ``Evaluation.capture``."""
+    return -covariance(hessian, gradient).matrix @ cross.reshape(*cross.shape[:-2], -1)

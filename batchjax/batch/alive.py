@@ -1,0 +1,36 @@
+"""How many of each cohort were alive on each occasion, given all of its counts."""
+
+import numpy as np
+import pandas as pd
+
+from batchjax.batch.objective import MarkedObjective
+from batchjax.inference.fitted import Fitted
+
+
+def alive_table(objective: MarkedObjective, fitted: Fitted, level: float) -> pd.DataFrame:
+    """The posterior mean, with a standard deviation and interval that also cover the parameters.
+
+    The mean and the variance given the parameters are exact. The interval is that of a beta
+    distribution with the same mean and variance over the possible numbers.
+    """
+    from scipy.special import betaincinv
+
+    model = objective.model
+    mean, variance, slopes = (x[model.followed] for x in objective.alive(fitted.theta))
+    variance = np.maximum(variance, 0) + fitted.covariance.variance(slopes)
+    later = np.maximum.accumulate(objective.recaptures[0, :, ::-1], axis=1)[:, ::-1]
+    cohort, step = np.nonzero(model.followed)
+    least, most = later[cohort, step], objective.released[0, cohort]
+    mean = np.clip(mean, least, most)  # only rounding can take it outside
+    span = most - least + 1
+    share = (mean - least + 0.5) / span
+    size = np.maximum(share * (1 - share) * span**2 / np.maximum(variance, 1e-6) - 1, 1e-3)
+    tails = np.array([[1 - level], [1 + level]]) / 2
+    quantiles = least + np.floor(span * betaincinv(share * size, (1 - share) * size, tails))
+    columns = {"mean": mean, "sd": np.sqrt(variance)}
+    columns |= dict(zip(("lower", "upper"), np.minimum(quantiles, most), strict=True))
+    known = fitted.estimable(slopes / (1 + mean[:, None]))
+    return pd.DataFrame(
+        model.labels(cohort, step)
+        | {name: np.where(known, x, np.nan) for name, x in columns.items()}
+    )

@@ -1,0 +1,90 @@
+"""The way down when memory is short: smaller pieces, then a hybrid, then Huggins alone."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from batchjax.batch.likelihood import rough_start
+from batchjax.batch.memory import TooLarge
+from batchjax.batch.model import BatchModel
+from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.options import Computing
+from batchjax.batch.sums import OverBudget
+from batchjax.errors import EstimationError
+from batchjax.inference.devices import Budget, format_size, is_out_of_memory, place
+from batchjax.inference.result import Result
+
+
+def within_memory(
+    model: BatchModel, options: Computing, run: Callable[[MarkedObjective], Result]
+) -> Result:
+    """``run`` the most exact objective that fits, and record the plan and any fallback."""
+    placement = place(options.device, options.precision)
+    budget = placement.budget(options.max_memory)
+    asked = model.taken & (options.method != "huggins")
+    if options.exact_until is not None:
+        asked &= model.occasion < options.exact_until
+    exact, frugal, needed, notes = asked.copy(), False, 0, []
+    nonzero = model.cells(model.data.counts)[1] > 0
+    while True:
+        planned = budget.size
+        try:
+            objective = MarkedObjective(model, model.data.counts, exact, placement, budget, frugal)
+            sums = objective.check_memory(rough_start(objective)[0])
+            memory = objective.plan.describe(len(exact), sums)
+            planned = min(planned, memory["hessian"])
+            result = run(objective)
+            break
+        except TooLarge as error:
+            if not exact.any() or options.method == "exact":
+                raise
+            # The longest chains take the most, so they go first.
+            length = (nonzero & exact).sum(axis=1)
+            exact[length >= 0.75 * length.max()] = False
+            needed = max(needed, error.needed)
+        except OverBudget as error:
+            if frugal:
+                needed = max(needed, error.needed + budget.size - objective.plan.for_sums)
+                if options.method == "exact":
+                    raise TooLarge("The exact likelihood", needed, budget) from None
+                exact[error.cohorts] = False
+            frugal = not frugal
+        except Exception as error:
+            if not is_out_of_memory(error) or isinstance(error, EstimationError):
+                raise
+            budget = Budget(planned // 2, "lowered after the device ran out of memory")
+            notes = [
+                f"The device ran out of memory, so the fit was redone in {format_size(budget.size)}."
+            ]
+    diagnostics = {**result.diagnostics, "memory": memory}
+    if len(moved := np.flatnonzero((asked != exact).any(axis=1))):
+        names = _cohort_names(model, moved)
+        reason = (
+            f"The exact likelihood needs {format_size(needed)} of memory, and the budget is "
+            f"{format_size(budget.size)} ({budget.source})."
+        )
+        which = f"cohorts {', '.join(names[:12])}" + f" and {len(names) - 12} more" * (
+            len(names) > 12
+        )
+        which = which if exact.any() else "all cohorts"
+        notes.append(f"Method {result.method}: {which} use the Huggins pseudo-likelihood. {reason}")
+        diagnostics["fallback"] = {"cohorts": names, "reason": reason}
+    if options.exact_until is not None and (asked != model.taken).any():
+        notes.append(
+            f"Method {result.method}: counts after occasion {options.exact_until} use the Huggins "
+            "pseudo-likelihood, as --exact-until asks."
+        )
+    chosen = {"exact_until": options.exact_until}
+    warnings = (*notes, *result.warnings)
+    return replace(
+        result, model={**result.model, **chosen}, diagnostics=diagnostics, warnings=warnings
+    )
+
+
+def _cohort_names(model: BatchModel, cohorts: np.ndarray) -> list[str]:
+    labels = model.labels(cohorts)
+    groups = (
+        [f" ({group})" for group in labels["group"]] if "group" in labels else [""] * len(cohorts)
+    )
+    return [f"{cohort}{group}" for cohort, group in zip(labels["cohort"], groups, strict=True)]

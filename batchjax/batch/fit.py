@@ -1,0 +1,170 @@
+"""Fit a model to batch-mark counts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from batchjax.batch.model import BatchModel, Specification
+from batchjax.batch.options import Computing, Reporting
+from batchjax.data.batch import BatchData
+from batchjax.data.read_batch import read_batch
+from batchjax.errors import EstimationError, InputError
+from batchjax.inference.fixed import Fixes
+
+if TYPE_CHECKING:
+    from batchjax.batch.objective import MarkedObjective
+    from batchjax.inference.result import Result
+
+
+def fit(
+    data: Any,
+    *,
+    phi: str = "~1",
+    p: str = "~1",
+    phi_link: str = "logit",
+    p_link: str = "logit",
+    fix: Fixes = None,
+    times: Any = None,
+    per: float = 1.0,
+    covariates: Any = None,
+    recruitment: str | None = None,
+    unmarked: str = "removed",
+    recruits: str = "~1",
+    method: str = "auto",
+    max_memory: str | float | None = None,
+    exact_until: int | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    dry_run: bool = False,
+    intervals: str = "wald",
+    bootstrap: int = 0,
+    chat: float | str | None = None,
+    alive: bool = False,
+    predict: Any = None,
+    level: float = 0.95,
+    restarts: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    bayes: bool = False,
+    priors: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+) -> Result:
+    """Estimate survival, capture and abundance from batch-mark counts.
+
+    Args:
+        data: A ``BatchData``, or anything that ``read_batch`` reads.
+        phi, p: Formulas for survival and capture, such as ``~time`` or ``~Time + log(effort)``.
+        phi_link, p_link: ``logit`` or ``cloglog``.
+        fix: Parameters to hold, such as ``["phi[7]=1", "p[occasion=3,group=north]=0.5"]``.
+        times: The occasions' times or dates. By default those of the data, or 0, 1, 2, ...
+        per: Survival is for this many time units.
+        covariates: A table, or several, of values by occasion, cohort or group.
+        recruitment: ``poisson`` or ``per-capita``, to model the unmarked animals too.
+        unmarked: Whether those caught and not marked were ``removed`` or ``returned``.
+        recruits: The formula for recruitment.
+        method: ``auto`` is exact as far as memory allows; ``exact`` refuses to fall back;
+            ``huggins`` uses the pseudo-likelihood throughout.
+        max_memory: The budget for the computation's buffers, such as ``2GB``.
+        exact_until: Use the pseudo-likelihood for counts after this occasion.
+        device: ``cpu``, ``gpu`` or ``tpu``, or some of them, as ``gpu:0,1``.
+        precision: ``float64``, or ``float32`` for the latent sums.
+        dry_run: Return the method and memory plan without fitting.
+        intervals: ``wald``, ``profile`` or ``bootstrap``.
+        bootstrap: The number of parametric bootstrap refits, which also test the fit.
+        chat: Multiply variances by this number, or by an ``estimate`` of overdispersion.
+        alive: Add a table of the number alive in each cohort on each occasion.
+        predict: A table of covariate values at which to predict.
+        level: The confidence level of intervals.
+        restarts: Random restarts. By default there are three where the data are sparse.
+        seed: For restarts, the bootstrap and sampling.
+        progress: Show a progress bar on standard error.
+        bayes: Sample the posterior, with ``priors``, in ``chains`` of ``warmup`` then ``draws``.
+
+    Raises:
+        InputError: The data or the options are wrong.
+        EstimationError: No estimate exists, or none can be reached within the memory budget.
+    """
+    data = read_batch(data)
+    specification = Specification.parse(
+        data,
+        phi=phi,
+        p=p,
+        phi_link=phi_link,
+        p_link=p_link,
+        fix=fix,
+        times=times,
+        per=per,
+        covariates=covariates,
+        recruitment=recruitment,
+        unmarked=unmarked,
+        recruits=recruits,
+    )
+    computing = Computing(method, max_memory, exact_until, device, precision)
+    reporting = Reporting(intervals, bootstrap, chat, alive, level, restarts, seed, progress)
+    if priors is not None and not bayes:
+        raise InputError("Priors are for posterior sampling; add --bayes.")
+    check_estimable(data)
+    model = BatchModel(data, specification)
+    check_possible(model)
+
+    def run(objective: MarkedObjective) -> Result:
+        from batchjax.batch.analysis import analyse, plan_only
+        from batchjax.batch.problem import Problem
+
+        if dry_run:
+            return plan_only(objective)
+        if bayes:
+            from batchjax.batch.bayes import sample
+
+            return sample(objective, reporting, priors, chains, draws, warmup)
+        if recruitment:
+            from batchjax.batch.joint import JointProblem
+
+            return analyse(JointProblem(objective), reporting)
+        return analyse(Problem(objective), reporting)
+
+    if predict is not None:
+        from batchjax.batch.predict import prediction_design, predictions
+
+        wanted = prediction_design(model, predict)
+    from batchjax.batch.fallback import within_memory
+
+    result = within_memory(model, computing, run)
+    if predict is not None and not dry_run:
+        result = replace(
+            result, tables={**result.tables, "predictions": predictions(result, wanted)}
+        )
+    return result
+
+
+def check_estimable(data: BatchData) -> None:
+    """Say why, where the counts allow no estimate under any model."""
+    releases, recaptures, _ = data.counts
+    if not releases[:, :-1].any():
+        raise EstimationError(
+            "No estimate exists: no animal was marked before the last occasion, so none could be "
+            "recaptured."
+        )
+    if not np.nansum(recaptures):
+        raise EstimationError(
+            "No estimate exists: no marked animal was ever recaptured. That happens if all died or "
+            "if all were missed, and the counts cannot tell which."
+        )
+
+
+def check_possible(model: BatchModel) -> None:
+    """Refuse fixed values of 0 or 1 under which the counts could not have occurred."""
+    phi, p = (model.parameters[name].fixed for name in ("phi", "p"))
+    if not np.isin(np.concatenate([phi, p]), (0, 1)).any():
+        return
+    from batchjax.batch.loglik import impossible_cohorts
+
+    if len(cohorts := impossible_cohorts(model, phi[model.cell_rows[0]], p[model.cell_rows[1]])):
+        place = ", ".join(f"{key} {values[0]}" for key, values in model.labels(cohorts).items())
+        fixes = ", ".join(model.specification.fix or ())
+        raise InputError(f"The counts of {place} are impossible with {fixes}.")

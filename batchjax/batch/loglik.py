@@ -1,0 +1,168 @@
+"""The exact log-likelihood as a function of the parameters."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batchjax.batch import chains
+from batchjax.batch.model import BatchModel
+from batchjax.data.batch import BatchData
+from batchjax.errors import InputError
+from batchjax.inference.autodiff import pad_to
+from batchjax.inference.compiled import compiled
+from batchjax_kernels.batch import differentiable
+from batchjax_kernels.batch.chain import Cohort
+from batchjax_kernels.batch.differentiable import Widths
+
+_USUAL_WIDTH = 128
+
+
+def loglik(data: BatchData, phi: Any, p: Any) -> Any:
+    """The exact log-likelihood of Cowen et al. (2014), equation (2), with all its constants.
+
+    ``phi`` and ``p`` are scalars, or have ``k - 1`` values each: ``phi`` for each whole interval,
+    and ``p`` for occasions 2 to ``k``. They may also differ by cohort, as ``[k - 1, k - 1]`` or
+    ``[k, k - 1]`` arrays, and by group along a further leading axis.
+
+    It works under ``jax.jit``, ``grad``, ``hessian`` and ``vmap``, for cohorts of any size. It
+    computes in float64, and returns float64 unless JAX is tracing in float32. Impossible counts
+    give -inf. So do rates outside [0, 1] when traced; concrete ones raise ``InputError``.
+    """
+    if not isinstance(data, BatchData):
+        raise InputError(
+            f"loglik needs a BatchData, as read_batch gives, not {type(data).__name__}."
+        )
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((phi, p)))
+    xp = jnp if traced else np
+    given = [xp.asarray(rate, dtype=float) for rate in (phi, p)]
+    taken, cohorts, cell = _cells(data)
+    followed = np.logical_or.accumulate(taken[:, ::-1], axis=1)[:, ::-1]
+    # Each cell's place among the given values. Cells that need none take a last, harmless one.
+    values = xp.concatenate([given[0].ravel(), given[1].ravel(), xp.full(1, 0.5)])
+    index = np.full((2, *taken.shape), -1, np.int32)
+    for i, (name, needed) in enumerate((("phi", followed), ("p", taken))):
+        places = _places(name, given[i].shape, data).ravel() + i * given[0].size
+        index[i][needed] = places[cell[needed]]
+        if not traced and (outside := ~((values >= 0) & (values <= 1))[index[i]]).any():
+            raise InputError(
+                f"{name} has the value {values[index[i]][outside][0]}, not from 0 to 1."
+            )
+    widths = safe_widths(cohorts)
+    if not traced:
+        with jax.enable_x64(True), jax.core.eval_context():
+            program = compiled(differentiable.value, "widths")
+            return np.float64(program(*values[index], taken * 1.0, cohorts, widths=widths))
+    if jax.config.jax_enable_x64:
+        return _derivative(0, widths, values, index, taken, cohorts)
+    return _from_float32(
+        0, lambda order, x: _derivative(order, widths, x, index, taken, cohorts), values
+    )
+
+
+def impossible_cohorts(model: BatchModel, phi: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The cohorts whose counts cannot occur at these rates by cell; NaN is a rate in (0, 1)."""
+    cohorts = chains.pack(*model.cells(model.data.counts))
+    rates = (np.nan_to_num(phi, nan=0.5), np.nan_to_num(p, nan=0.5), model.taken)
+    padded = (pad_to(x, cohorts.recaptures.shape) for x in rates)
+    with jax.enable_x64(True):
+        return np.flatnonzero(~np.asarray(compiled(_possible)(*padded, cohorts)))
+
+
+_possible = jax.vmap(differentiable.possible)
+
+
+def safe_widths(cohorts: Cohort) -> Widths:
+    """Widths that hold these cohorts at any parameters."""
+    released, counts = np.asarray(cohorts.released), np.asarray(cohorts.counts)
+    dense = chains.dense_width(released, counts)
+    if (dense != chains.NO_WIDTH).all():
+        return Widths(int(dense.max()), 0, 0)
+    low, high = chains.state_range(released, counts)
+    values = (high - low).max() + 1
+    if values <= _USUAL_WIDTH:
+        return Widths(0, _USUAL_WIDTH, 0)
+    # A state's variance is at most a quarter of its range, and a window spans 14 deviations.
+    widest = min(values, 7.5 * np.sqrt(values + counts.shape[-1]) + 32)
+    return Widths(0, _USUAL_WIDTH, chains.banded_width(widest))
+
+
+def _cells(data: BatchData) -> tuple[np.ndarray, Cohort, np.ndarray]:
+    """By cohort and step: which counts were taken, the counts, and flat ``[g, i, j - 1]`` indices."""
+    releases, recaptures, _ = data.counts
+    k = data.occasions
+    cohort = np.arange(len(releases) * (k - 1))[:, None]
+    interval = cohort % (k - 1) + np.arange(k - 1)
+    cell = cohort * (k - 1) + np.minimum(interval, k - 2)
+    counts = recaptures[:, :-1, 1:].ravel()[cell]
+    taken = ~np.isnan(counts) & (interval < k - 1)
+    shape = (chains.padded_length(len(cohort)), chains.padded_length(k - 1))
+    released = pad_to(releases[:, :-1].ravel(), shape[:1])
+    cohorts = chains.pack(released, pad_to(np.where(taken, counts, 0), shape))
+    return pad_to(taken, shape), cohorts, pad_to(cell, shape)
+
+
+def _places(name: str, shape: tuple[int, ...], data: BatchData) -> np.ndarray:
+    """The flat index, in an array of this shape, of each ``[group, cohort, interval]``."""
+    k = data.occasions
+    places = np.arange(math.prod(shape)).reshape(shape)
+    if len(shape) >= 2 and shape[-2] == k:
+        places = places[..., :-1, :]
+    try:
+        return np.broadcast_to(places, (len(data.counts.releases), k - 1, k - 1))
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {shape}. With {k} occasions it must be a scalar, {k - 1} values, "
+            f"or a {k - 1} x {k - 1} array by cohort and interval."
+        ) from None
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _derivative(
+    order: int,
+    widths: Widths,
+    values: jax.Array,
+    index: jax.Array,
+    taken: jax.Array,
+    cohorts: Cohort,
+) -> jax.Array:
+    def function(x: jax.Array) -> jax.Array:
+        survival, capture = x[index]
+        return differentiable.loglik(survival, capture, taken.astype(x.dtype), cohorts, widths)
+
+    for transform in (jax.grad, jax.jacfwd, jax.jacfwd)[:order]:
+        function = transform(function)
+    return function(values.astype(jnp.float64))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _from_float32(
+    order: int, derivative: Callable[[int, Any], jax.Array], values: Any
+) -> jax.Array:
+    """A derivative in float64 for a caller in float32.
+
+    JAX applies the caller's ``grad`` and ``vmap`` outside our ``enable_x64``, where they would
+    lose or refuse float64. So both are given rules that apply them inside it.
+    """
+
+    def wrap(function: Callable[[Any], jax.Array]) -> Callable[[Any], jax.Array]:
+        @jax.custom_batching.custom_vmap
+        def wrapped(x: jax.Array) -> jax.Array:
+            with jax.enable_x64(True):
+                return function(x).astype(jnp.float32)
+
+        wrapped.def_vmap(lambda size, batched, x: (wrap(jax.vmap(function))(x), True))
+        return wrapped
+
+    return wrap(partial(derivative, order))(values)
+
+
+@_from_float32.defjvp
+def _next_derivative(order: int, derivative: Any, primals: Any, tangents: Any) -> Any:
+    slope = _from_float32(order + 1, derivative, *primals)
+    moved = jnp.matmul(slope, tangents[0], precision="highest")
+    return _from_float32(order, derivative, *primals), moved

@@ -1,0 +1,99 @@
+"""Survival and capture at new values of the covariates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from batchjax.batch.model import BatchModel, Specification
+from batchjax.data.batch import BatchData
+from batchjax.data.covariates import read_columns
+from batchjax.errors import InputError
+from batchjax.inference.design import Block
+from batchjax.inference.intervals import wald
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from batchjax.inference.result import Result
+
+
+class Wanted(NamedTuple):
+    """One parameter's predictors at new values, as weights on its coefficients."""
+
+    block: Block
+    columns: dict[str, np.ndarray]
+    weights: np.ndarray
+    offset: np.ndarray
+
+
+def predict(result: Result, new: Any) -> pd.DataFrame:
+    """Predict ``phi`` and ``p`` from a batch-mark fit, for each row of the table ``new``.
+
+    A parameter is predicted if ``new`` has a column for every variable in its formula. A row that
+    the fit does not determine, such as a new level of a factor, has status ``unidentified``.
+    """
+    if not isinstance(result.data, BatchData) or result.vcov is None:
+        raise InputError("predict needs the result of a batch-mark fit, with its coefficients.")
+    model = BatchModel(result.data, Specification.of(result.model))
+    return predictions(result, prediction_design(model, new))
+
+
+def prediction_design(model: BatchModel, new: Any) -> list[Wanted]:
+    table, wanted = read_columns(new), []
+    for block in model.marked.blocks.values():
+        if block.columns and block.columns.keys() <= table.keys():
+            columns = {name: _like(name, table[name], seen) for name, seen in block.columns.items()}
+            matrix, offset = block.at(columns, len(next(iter(columns.values()))))
+            kept = block.to_coefficients.any(axis=1)
+            weights = np.zeros((len(matrix), len(kept)))
+            weights[:, kept] = matrix @ np.linalg.inv(block.to_coefficients[kept])
+            wanted.append(Wanted(block, columns, weights, offset))
+    if not wanted:
+        needs = [
+            f"{b.name} needs {', '.join(b.columns)}"
+            for b in model.marked.blocks.values()
+            if b.columns
+        ]
+        raise InputError(
+            f"Nothing can be predicted from the columns {', '.join(table)}: "
+            f"{'; '.join(needs) or 'the model is constant'}."
+        )
+    return wanted
+
+
+def predictions(result: Result, wanted: list[Wanted]) -> pd.DataFrame:
+    import pandas as pd
+
+    from batchjax.inference.result import OK, UNIDENTIFIED
+
+    if result.coefficients is None or result.vcov is None:
+        raise InputError(
+            "Predictions need coefficients and their covariance, which this result lacks."
+        )
+    parts = []
+    for block, columns, weights, offset in wanted:
+        own = (result.coefficients["parameter"] == block.name).to_numpy()
+        beta = result.coefficients["estimate"].to_numpy()[own]
+        vcov = np.nan_to_num(result.vcov.to_numpy()[np.ix_(own, own)])
+        unknown = (np.abs(weights[:, np.isnan(beta)]) > 1e-9).any(axis=1) | np.isnan(offset)
+        predictor = np.where(unknown, np.nan, weights @ np.nan_to_num(beta) + offset)
+        variance = np.maximum(((weights @ vcov) * weights).sum(axis=1), 0)
+        numbers = wald(block.link, predictor, variance, result.model["level"])
+        status = np.where(unknown, UNIDENTIFIED, OK).tolist()
+        parts.append(
+            pd.DataFrame({"parameter": block.name, **columns, **numbers, "status": status})
+        )
+    table = pd.concat(parts, ignore_index=True)
+    last = ["estimate", "se", "lower", "upper", "status"]
+    return table[[name for name in table if name not in last] + last]
+
+
+def _like(name: str, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """New values in the type that the fit saw, since a file does not say which it means."""
+    if seen.dtype.kind in "OU" and values.dtype.kind == "f":
+        return np.array([f"{value:.15g}" for value in values], dtype=object)
+    if seen.dtype.kind in "if" and values.dtype.kind != "f":
+        raise InputError(f"The new values of {name!r} must be numbers, as they were in the fit.")
+    return values

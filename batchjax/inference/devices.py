@@ -1,0 +1,190 @@
+"""Where a computation runs, at what precision, and how much memory it may use."""
+
+from __future__ import annotations
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from batchjax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PLATFORMS = ("cpu", "gpu", "tpu")
+_EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+# The budget covers the computation's own buffers; the rest is left to the compiler and the data.
+_SHARE = 0.5
+
+
+class Budget(NamedTuple):
+    """Bytes that the computation's buffers may take on one device, and what set the figure."""
+
+    size: int
+    source: str
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The devices that share the heavy sums, and their precision."""
+
+    devices: tuple[Any, ...]
+    precision: str = "float64"
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.precision)
+
+    @property
+    def host(self) -> Any:
+        """The device for the large terms, which stay in float64."""
+        return self.devices[0] if self.precision == "float64" else _found("cpu")[0]
+
+    @property
+    def name(self) -> str:
+        count = len(self.devices)
+        return self.platform if count == 1 else f"{self.platform} x {count}"
+
+    def budget(self, max_memory: str | float | None = None) -> Budget:
+        if max_memory is not None:
+            return Budget(parse_size(max_memory), "max-memory")
+        size, source = min(_device_memory(device) for device in self.devices)
+        return Budget(int(size * _SHARE), f"half of {source}")
+
+
+def place(device: str | None = None, precision: str = "float64") -> Placement:
+    """Resolve ``cpu``, ``gpu`` or ``tpu`` (all of that kind), or ``gpu:0,2`` (some of them)."""
+    if precision not in ("float64", "float32"):
+        raise InputError(f"precision is {precision!r}; it must be 'float64' or 'float32'.")
+    import jax
+
+    found = jax.local_devices()
+    if device is not None:
+        match = re.fullmatch(r"(cpu|gpu|cuda|tpu)(?::(\d+(?:,\d+)*))?", str(device).strip().lower())
+        if not match:
+            raise InputError(f"device is {device!r}; write cpu, gpu or tpu, or one such as gpu:0.")
+        platform = match[1].replace("cuda", "gpu")
+        found = _found(platform)
+        numbers = sorted({int(n) for n in match[2].split(",")}) if match[2] else range(len(found))
+        if not found or max(numbers) >= len(found):
+            present = ", ".join(f"{p}:{i}" for p in _PLATFORMS for i in range(len(_found(p))))
+            advice = f" It needs the `{_EXTRAS[platform]}` extra and a driver." if not found else ""
+            raise InputError(f"There is no device {device}. JAX finds: {present}.{advice}")
+        found = [found[n] for n in numbers]
+    if found[0].platform == "tpu" and precision == "float64":
+        raise InputError("A TPU has no float64. Use --precision float32, or --device cpu.")
+    return Placement(tuple(found), precision)
+
+
+def devices() -> pd.DataFrame:
+    """The devices that JAX finds, with the default memory budget of each."""
+    import jax
+    import pandas as pd
+
+    rows = []
+    for platform in _PLATFORMS:
+        for number, device in enumerate(_found(platform)):
+            budget = Placement((device,)).budget()
+            rows.append(
+                {
+                    "device": f"{platform}:{number}",
+                    "kind": device.device_kind,
+                    "default": platform == jax.default_backend(),
+                    "budget": format_size(budget.size),
+                    "budget_from": budget.source,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an error from NumPy or XLA reports a failed allocation."""
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+
+
+def parse_size(size: str | float) -> int:
+    """Bytes from ``2GB``, ``512 MiB`` or a number."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d{1,2})?)\s*([kmgt]i?|)b?", str(size).strip().lower())
+    if not match or float(match[1]) * _UNITS[match[2]] < 1:
+        raise InputError(f"max-memory is {size!r}; write a size such as 2GB or 500MB.")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def format_size(size: float) -> str:
+    unit = max(
+        (u for u in ("k", "M", "G", "T") if size >= _UNITS[u.lower()]), key="kMGT".index, default=""
+    )
+    return f"{size / _UNITS[unit.lower()]:.3g} {unit}B"
+
+
+def _found(platform: str) -> list[Any]:
+    import jax
+
+    try:
+        return jax.local_devices(backend=platform)
+    except RuntimeError:
+        return []
+
+
+def _device_memory(device: Any) -> tuple[int, str]:
+    stats = device.memory_stats() if device.platform != "cpu" else None
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"] - stats.get("bytes_in_use", 0), "the device's free memory"
+    return host_memory()
+
+
+def host_memory(root: Path = Path("/")) -> tuple[int, str]:
+    """The least of free memory and the room under each limit on this process."""
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [(psutil.virtual_memory().available, "free memory")]
+    limits += [
+        (limit - used.rss, "the room under the cgroup limit") for limit in _cgroup_limits(root)
+    ]
+    per_node, per_cpu = (os.environ.get(f"SLURM_MEM_PER_{x}", "") for x in ("NODE", "CPU"))
+    cpus = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "1")
+    with suppress(ValueError):
+        # Slurm counts in MiB, and 0 means the whole node.
+        if allocation := int(per_node) if per_node else int(per_cpu) * int(cpus):
+            limits.append((allocation * 2**20 - used.rss, "the room in Slurm's allocation"))
+    for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0))):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
+            limits.append((limit - taken, "the room under the process's memory limit"))
+    size, source = min(limits)
+    return max(size, 0), source
+
+
+def _cgroup_limits(root: Path) -> list[int]:
+    """The memory limits of this process's control group and its parents, version 1 or 2."""
+    limits = []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(path.lstrip("/"))
+            for folder in (own, *own.parents):
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    file = root / "sys/fs/cgroup" / controllers / folder / name
+                    limits.append(int(file.read_text()))
+    return limits
