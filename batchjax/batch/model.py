@@ -142,8 +142,8 @@ class BatchModel:
         self.cell_rows = np.maximum([self.rows["phi"][before], self.rows["p"][self._cell]], 0)
 
     def extend(self, blocks: Sequence[Block]) -> None:
-        """Append parameters that the marked cohorts do not depend on."""
-        self.parameters = Parameters([*self.parameters.blocks.values(), *blocks])
+        """Follow ``phi`` and ``p`` with parameters that the marked cohorts do not depend on."""
+        self.parameters = Parameters([*self.marked.blocks.values(), *blocks])
 
     def cells(self, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
         """``released[..., cohort]`` and ``recaptures[..., cohort, step]``, 0 where not taken."""

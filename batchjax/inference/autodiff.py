@@ -1,13 +1,13 @@
 """Turn a JAX log-likelihood into what the optimiser needs."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchjax.inference.compiled import compiled
 from batchjax.inference.optimiser import Derivatives, Objective
 
 
@@ -18,8 +18,8 @@ def bucket(size: int, smallest: int = 1) -> int:
     return power * 3 // 4 if size <= power * 3 // 4 else power
 
 
-def pad_to(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> np.ndarray:
-    """Pad the leading axes of ``array`` at their ends."""
+def pad_to(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> Any:
+    """Pad the leading axes of ``array`` at their ends, for a kernel to take as a JAX array."""
     padded = np.full((*shape, *array.shape[len(shape) :]), value, array.dtype)
     padded[tuple(slice(n) for n in array.shape)] = array
     return padded
@@ -46,7 +46,6 @@ def value_gradient_hessian(
     return hessian_columns(lambda x: jax.value_and_grad(function)(x)[::-1], theta, columns)
 
 
-@partial(jax.jit, static_argnums=0)
 def _derivatives(
     function: Callable[..., jax.Array], theta: jax.Array, each: Any, shared: Any
 ) -> Any:
@@ -72,9 +71,10 @@ def autodiff_objective(
 
     def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
         padded = np.arange(-(-len(theta) // lanes) * lanes).reshape(-1, lanes) % len(theta)
+        program = compiled(_derivatives, "function")
         with jax.enable_x64(True):
             parts = [
-                _derivatives(function, theta[chunk], _rows(each, rows[chunk]), shared)
+                program(function, theta[chunk], _rows(each, rows[chunk]), shared)
                 for chunk in padded
             ]
         value, gradient, hessian = (
