@@ -61,17 +61,19 @@ def autodiff_objective(
     each: tuple[Any, ...] = (),
     shared: tuple[Any, ...] = (),
     lanes: int = 1,
+    optimise: bool = True,
 ) -> Objective:
     """The objective for ``function(theta, *each, *shared)``, in float64.
 
     The arrays in ``each`` have a leading axis for the problem. ``lanes`` problems are evaluated
     together under ``vmap``, whatever their number, so there is one compilation. Define
-    ``function`` at module level: a new function object compiles again.
+    ``function`` at module level: a new function object compiles again. For ``optimise``, see
+    ``compiled``.
     """
 
     def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
         padded = np.arange(-(-len(theta) // lanes) * lanes).reshape(-1, lanes) % len(theta)
-        program = compiled(_derivatives, "function")
+        program = compiled(_derivatives, "function", optimise=optimise)
         with jax.enable_x64(True):
             parts = [
                 program(function, theta[chunk], _rows(each, rows[chunk]), shared)

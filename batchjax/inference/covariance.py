@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchjax.inference.linalg import eigh
+
 _LEAST_INFORMATION = 1e-6  # a standard error of 1,000 on the scale of the link
 _LEAK = 1e-3
 
@@ -32,7 +34,7 @@ def covariance(
 ) -> Covariance:
     """Invert the Hessian at a maximum. With ``meat``, the score's variance, make the sandwich."""
     information = -np.nan_to_num(hessian + np.swapaxes(hessian, -1, -2), posinf=0, neginf=0) / 2
-    values, vectors = np.linalg.eigh(information)
+    values, vectors = eigh(information)
     # Along a curved ridge, the gradient that the optimiser left shows up as curvature.
     left = np.einsum("...i,...ik->...k", np.abs(np.nan_to_num(gradient)), np.abs(vectors))
     largest = values.max(axis=-1, keepdims=True, initial=0)
@@ -51,7 +53,7 @@ def redundant_directions(gram: np.ndarray) -> np.ndarray:
     """
     scale = np.sqrt(np.diag(gram))
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    values, vectors = eigh(gram / np.outer(scale, scale))
     null = vectors[:, values < 1e-12 * max(values.max(initial=0), 1)] / scale[:, None]
     return np.linalg.qr(null)[0] if null.size else null
 

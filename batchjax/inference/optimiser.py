@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchjax.inference.linalg import eigh
 from batchjax.inference.links import FREE, POSITIVE, PROBABILITY
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -148,7 +149,7 @@ def _newton(
     each = np.arange(theta.shape[1])
     curvature[:, each, each] += frozen - slope * second
     scale = np.sqrt(np.maximum(np.abs(curvature[:, each, each]), 1e4 * tolerance))
-    values, vectors = np.linalg.eigh(curvature / (scale[:, :, None] * scale[:, None, :]))
+    values, vectors = eigh(curvature / (scale[:, :, None] * scale[:, None, :]))
     vectors = vectors / scale[:, :, None]
     along = np.einsum("bi,bik->bk", slope, vectors)
     length = np.abs(along) / np.maximum(np.abs(values), 100 * tolerance)
