@@ -48,11 +48,11 @@ def lattice_loglik(
 ) -> Float[Array, ""]:
     """The log-likelihood on ``states`` states, a multiple of 8. It is NaN if the sum breaks down.
 
-    More states make the lattice both wider and finer. ``lattice_error`` says if there are enough.
-    ``probes`` are those of ``poisson_loglik``.
+    More states make the lattice both wider and finer. The error is about the change on doubling
+    them, plus ``revival_bound``. ``probes`` are those of ``poisson_loglik``.
     """
     missed, recruited = jnp.zeros((2, len(caught))) if probes is None else probes
-    grid, tilt = _lattice(centre, states), centre.tilt
+    grid, tilt = _lattice(centre, caught, states), centre.tilt
     fate = log_add(rates.die, rates.survive + tilt)
     fertility = jnp.exp(rates.fertility + tilt + recruited)
     inflow = jnp.exp(rates.inflow + tilt + recruited)
@@ -97,22 +97,15 @@ def lattice_loglik(
     return jnp.sum(outside + jnp.log(totals))
 
 
-def lattice_error(
-    value: Float[Array, ""],
-    rates: Rates,
-    caught: Float[Array, " occasions"],
-    returned: Float[Array, " occasions"],
-    centre: Saddle,
-    states: int,
+def revival_bound(
+    rates: Rates, caught: Float[Array, " occasions"], centre: Saddle, states: int
 ) -> Float[Array, ""]:
-    """An estimate of the absolute error in ``value``, which ``lattice_loglik`` gave.
+    """The share of the likelihood that this lattice and a coarser one could both miss.
 
-    It is the change on a lattice with twice the states, plus a bound on what both could miss. Few
-    parents with large broods give a comb of a distribution, whose spectrum dies away and then
+    Few parents with large broods give a comb of a distribution, whose spectrum dies away and then
     revives, near the angle ``2 pi / (1 + fertility)``.
     """
-    finer = lattice_loglik(rates, caught, returned, centre, 2 * states)
-    grid = _lattice(centre, 2 * states)
+    grid = _lattice(centre, caught, states)
     fertility = jnp.exp(rates.fertility + centre.tilt)
     angle = jnp.maximum(grid.angles[:, -1], 1.5 * jnp.pi / (1 + fertility))
     fading = fertility * (1 - jnp.cos(angle))
@@ -122,12 +115,10 @@ def lattice_error(
     revival = jnp.exp(
         -fading * earlier(caught) - missed / excess * jnp.log1p(-excess * jnp.expm1(-fading))
     )
-    exposed = (grid.period > 2 * states) & (fertility > 3)
-    error = jnp.abs(finer - value) + jnp.sum(jnp.where(exposed, revival, 0.0))
-    return jax.lax.stop_gradient(jnp.where(jnp.isnan(error), jnp.inf, error))
+    return jnp.sum(jnp.where((grid.period > states) & (fertility > 3), revival, 0.0))
 
 
-def _lattice(centre: Saddle, states: int) -> _Lattice:
+def _lattice(centre: Saddle, caught: Array, states: int) -> _Lattice:
     """Share the states so that truncation and aliasing both fall off like ``exp(-reach^2 / 2)``."""
     reach = math.sqrt(math.pi * states / 2)
     stride = jnp.maximum(jnp.round(centre.filtered_sd * math.pi / reach), 1.0)
@@ -136,8 +127,9 @@ def _lattice(centre: Saddle, states: int) -> _Lattice:
     # Counts lean to the right.
     first = jnp.maximum(jnp.round(centre.missed - 0.45 * states * stride), 0.0)
     # A narrow distribution has every frequency, so the full transform is kept as long as it fits.
-    period = jnp.round(2 * reach * centre.predicted_sd)
-    period = jnp.maximum(jnp.where(period < 1.5 * states, states, period), states * stride)
+    above = reach * centre.predicted_sd
+    period = jnp.round(above + jnp.minimum(above, centre.missed + caught))
+    period = jnp.maximum(jnp.where(period < 1.25 * states, states, period), states * stride)
     # Half-integer frequencies pair off as conjugates, and avoid the zero of 1 + exp(i angle).
     angles = 2 * math.pi * (jnp.arange(states // 2) + 0.5) / period[:, None]
     return _Lattice(first, stride, period, angles)

@@ -1,0 +1,122 @@
+"""Abundance and births in the joint model: counts that are latent, and not parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batchjax.batch.joint.likelihood import Moments, UnmarkedLikelihood
+from batchjax.batch.objective import MarkedObjective
+from batchjax.inference.fitted import Fitted, Row
+from batchjax.inference.intervals import abundance_interval
+from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+
+PARTS = ("unmarked", "marked", "total", "births")
+
+
+class Latent(NamedTuple):
+    """Arrays ``[part, group, occasion]``, given the data and one value of the parameters.
+
+    Births belong to the occasion that starts their interval, so the last occasion has none.
+    """
+
+    least: np.ndarray  # the number that the counts prove
+    mean: np.ndarray  # of the number beyond that; NaN where the model does not reach
+    variance: np.ndarray
+    jacobian: np.ndarray  # of the mean, along a further axis
+    cohorts: np.ndarray  # the mean number alive by [cohort, step]
+    checks: dict[str, float]
+
+
+def latent_counts(
+    marked: MarkedObjective, unmarked: UnmarkedLikelihood, theta: np.ndarray
+) -> Latent:
+    """The marked and the unmarked are independent given ``theta``, so their moments add."""
+    model = marked.model
+    missed, recruits, checks = unmarked.moments(theta)
+    followed = model.followed
+    cohort, step = np.nonzero(followed)
+    place = (model.group[cohort], model.occasion[cohort, step])
+
+    def by_occasion(cells: np.ndarray) -> np.ndarray:
+        total = np.zeros((*missed.mean.shape, *cells.shape[2:]))
+        np.add.at(total, place, cells[followed])
+        return total
+
+    cohorts = marked.alive(theta)
+    proved = by_occasion(np.maximum.accumulate(marked.recaptures[0, :, ::-1], axis=1)[:, ::-1])
+    mean, variance, jacobian = map(by_occasion, cohorts)
+    # After its last count, a cohort's survival is no part of the model.
+    released = model.data.counts.releases > 0
+    reached = by_occasion(followed) == np.cumsum(released, axis=1) - released
+    alive = Moments(
+        np.where(reached, np.maximum(mean - proved, 0), np.nan), np.maximum(variance, 0), jacobian
+    )
+    births = Moments(*(np.roll(x, -1, axis=1) for x in recruits))
+    births.mean[:, -1] = np.nan
+    caught = unmarked.process.observed.caught
+    parts = (np.stack([u, m, u + m, b]) for u, m, b in zip(missed, alive, births, strict=True))
+    least = np.stack([caught, proved, caught + proved, 0 * caught])
+    return Latent(least, next(parts), next(parts), next(parts), cohorts[0], checks)
+
+
+def latent_columns(latent: Latent, fitted: Fitted, level: float) -> dict[str, np.ndarray]:
+    """Estimates whose intervals cover the latent states and the parameters.
+
+    The variance is that given the parameters, plus the delta-method variance of the mean (Kass and
+    Steffey 1989). The interval is log-normal in the number beyond those that the counts prove, and
+    its ends are whole numbers. On the boundary the upper end is left to the caller.
+    """
+    least, mean, variance, jacobian = latent[:4]
+    known = fitted.covariance.estimable(jacobian / np.maximum(mean, 1e-30)[..., None])
+    edge = ~known & (mean < 0.01)
+    se = np.sqrt(fitted.inflation * variance + fitted.covariance.variance(jacobian))
+    lower, upper = np.round(abundance_interval(least + mean, se, least, level))
+    floor = np.where(edge, least, np.nan)
+    return {
+        "estimate": np.where(known, least + mean, floor),
+        "se": np.where(known, se, np.nan),
+        "lower": np.where(known, np.minimum(lower, np.round(least + mean)), floor),
+        "upper": np.where(known, upper, np.nan),
+        "status": np.where(known, OK, np.where(edge, BOUNDARY, UNIDENTIFIED)),
+    }
+
+
+def draw_latent(rng: np.random.Generator, latent: Latent) -> np.ndarray:
+    """One draw of each count, from a binomial, Poisson or negative binomial with its exact mean
+    and (as nearly as a whole number of trials allows) its variance."""
+    mean = np.maximum(np.nan_to_num(latent.mean), 1e-100)
+    excess = np.nan_to_num(latent.variance) / mean - 1
+    scale = np.maximum(excess, 1e-9)
+    trials = np.maximum(np.round(mean / np.clip(-excess, 1e-6, 1)), np.ceil(mean))
+    narrow = rng.binomial(trials.astype(np.int64), mean / trials)
+    drawn = np.where(excess < -1e-6, narrow, rng.poisson(rng.gamma(mean / scale, scale)))
+    drawn[2] = drawn[0] + drawn[1]
+    return np.where(np.isnan(latent.mean), np.nan, latent.least + drawn)
+
+
+def latent_labels(groups: tuple[str, ...] | None, occasions: int) -> list[Row]:
+    """The label of each entry of a ``Latent``'s arrays, in order."""
+    return [
+        {
+            "parameter": "births" if part == "births" else "N",
+            "group": group,
+            "occasion": t + 1,
+            "part": part,
+        }
+        for part in PARTS
+        for group in groups or (None,)
+        for t in range(occasions)
+    ]
+
+
+def is_headline(row: Row, occasions: int) -> bool:
+    """Whether a row belongs in the estimates, which hold total abundance and births."""
+    return row["part"] == "total" or (row["part"] == "births" and row["occasion"] < occasions)
+
+
+def split_rows(rows: list[Row], occasions: int) -> tuple[list[Row], list[Row]]:
+    """The rows for the estimates, and those for the table ``abundance``."""
+    headline = [row | {"part": None} for row in rows if is_headline(row, occasions)]
+    labels = ("parameter", "group", "occasion", "part")
+    table = [{key: row[key] for key in labels} | row for row in rows if row["parameter"] == "N"]
+    return headline, table

@@ -1,0 +1,196 @@
+"""The unmarked population of a joint model: its parameters, its moments and its simulation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batchjax.batch.joint.counts import Unmarked, checked_catch
+from batchjax.batch.model import BatchModel
+from batchjax.batch.simulate import draw_recaptures
+from batchjax.data.batch import Counts
+from batchjax.errors import InputError
+from batchjax.inference.formula import Formula
+
+_TOO_MANY = 1e15  # whole numbers are exact in float64 up to about here
+
+
+class Rates(NamedTuple):
+    """Arrays ``[..., occasion]``, each for the whole interval that *ends* at that occasion.
+
+    The first occasion's ``inflow`` is the expected initial population.
+    """
+
+    survival: np.ndarray
+    capture: np.ndarray
+    inflow: np.ndarray
+    fertility: np.ndarray
+
+
+class Process:
+    """The design of the unmarked animals. It adds ``initial`` and ``recruitment`` to ``model``.
+
+    Attributes:
+        matrix, offset: ``[group, 3, occasion]``, and the predictors there of survival, capture
+            and the log of the recruits expected (in all, or for each animal).
+        gaps: The length of the interval that ends at each occasion; 1 for the first.
+        per_capita: For each occasion, whether its recruits are in proportion to the population.
+    """
+
+    def __init__(self, model: BatchModel) -> None:
+        options, data = model.specification, model.data
+        assert options.recruitment and options.unmarked and options.recruits
+        self.model, self.fate = model, options.unmarked
+        self.observed = checked_catch(data, options.recruitment, self.fate)
+        groups, k = self.observed.caught.shape
+        each = np.arange(k)
+        self.gaps = np.append(1.0, model.grid.gaps)
+        self.per_capita = (each > 0) & (options.recruitment == "per-capita")
+        formulas = (
+            Formula("initial", "~group" if groups > 1 else "~1"),
+            Formula("recruitment", options.recruits),
+        )
+        blocks = [
+            model.grid.block(
+                formula, "log", np.broadcast_to(np.diag(cells), (groups, k, k)), options.fixes
+            )
+            for formula, cells in zip(formulas, (each == 0, each < k - 1), strict=True)
+        ]
+        if model.parameters is model.marked:  # a fit that ran out of memory is tried again
+            model.extend(blocks)
+        self.rows = {
+            "phi": model.rows["phi"][:, each[:-1], each[:-1]],
+            "p": np.maximum(model.rows["p"][:, each, each], 0),
+            **{block.name: block.index.reshape(groups, -1) for block in blocks},
+        }
+        parameters = model.parameters
+        self.matrix = np.zeros((groups, 3, k, parameters.size))
+        self.offset = np.zeros((groups, 3, k))
+        for name, (kind, occasions) in {
+            "phi": (0, slice(1, k)),
+            "p": (1, slice(k)),
+            "initial": (2, slice(1)),
+            "recruitment": (2, slice(1, k)),
+        }.items():
+            self.matrix[:, kind, occasions] = parameters.widen(name)[self.rows[name]]
+            self.offset[:, kind, occasions] = parameters[name].offset[self.rows[name]]
+        self.offset[:, 2] += np.log(self.gaps)
+        self._check_possible()
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the catches are independent Poisson counts, here and in every simulation."""
+        spare = self.observed.caught > self.model.data.counts.releases
+        goes_back = self.fate == "returned" and (spare | (self.observed.caught == 0))[:, :-1].any()
+        return not (self.per_capita.any() or goes_back)
+
+    def rates(self, theta: np.ndarray) -> Rates:
+        """The rates ``[..., group, occasion]``."""
+        phi, p, initial, recruitment = (
+            self.model.parameters.values(name, theta)[..., rows] for name, rows in self.rows.items()
+        )
+        recruits = np.concatenate([initial, recruitment], axis=-1) * self.gaps
+        return Rates(
+            np.concatenate([np.zeros_like(initial), phi], axis=-1) ** self.gaps,
+            p * self.observed.sampled,
+            recruits * ~self.per_capita,
+            recruits * self.per_capita,
+        )
+
+    def start(self, marked: np.ndarray) -> np.ndarray:
+        """A start for all parameters, from one for ``phi`` and ``p``: the catches over ``p``."""
+        parameters = self.model.parameters
+        theta = np.append(marked[: self.model.size], np.zeros(parameters.size - self.model.size))
+        caught, returned, sampled = self.observed
+        rates = self.rates(theta)
+        each = np.arange(caught.shape[1])
+        present = (caught + 0.5) / np.clip(rates.capture, 1e-4, 1)
+        for row, seen in zip(present, sampled, strict=True):
+            row[:] = np.interp(each, each[seen], row[seen]) if seen.any() else 1.0
+        stayed = rates.survival[:, 1:] * np.maximum(present - caught + returned, 0)[:, :-1]
+        recruits = np.maximum(present[:, 1:] - stayed, 0.05 * present[:, 1:])
+        exposure = self.gaps[1:] * np.where(self.per_capita[1:], present[:, :-1], 1.0)
+        values = {name: 0.5 for name in ("phi", "p")} | {
+            name: np.bincount(self.rows[name].ravel(), total.ravel())
+            / np.bincount(self.rows[name].ravel(), per.ravel())
+            for name, total, per in (
+                ("initial", present[:, :1], np.ones(len(present))),
+                ("recruitment", recruits, exposure),
+            )
+        }
+        theta[self.model.size :] = parameters.start(values)[self.model.size :]
+        return theta
+
+    def forecast(self, theta: np.ndarray, counts: Unmarked) -> np.ndarray:
+        """The mean and the variance of each unmarked catch, predicted from the earlier ones.
+
+        The prediction is the best linear one (a Kalman filter), so its errors are uncorrelated.
+        """
+        rates = self.rates(theta)
+        found = np.zeros((2, *np.broadcast_shapes(rates.capture.shape, counts.caught.shape)))
+        missed = spread = u = back = np.zeros(found.shape[1:-1])
+        for t in range(found.shape[-1]):
+            phi, p, inflow, fertility = (rate[..., t] for rate in rates)
+            mean = phi * (missed + back) + fertility * (missed + u) + inflow
+            excess = (phi + fertility) ** 2 * spread - phi**2 * (missed + back)  # over a Poisson's
+            found[..., t] = p * mean, p * (mean + p * excess)
+            u, back = counts.caught[..., t], counts.returned[..., t]
+            gain = (1 - p) * excess / np.maximum(mean + p * excess, 1e-300)
+            missed = np.maximum((1 - p) * mean + gain * (u - p * mean), 0)
+            spread = (1 - p) * mean * (1 + gain)
+        return found
+
+    def structure(self, theta: np.ndarray) -> np.ndarray:
+        """``Likelihood.structure`` for the unmarked counts, from forecasts of arbitrary ones."""
+        _, returned, sampled = self.observed
+        counts = Unmarked(3.0 * sampled, 0.1 * (returned > 0), sampled)
+        step = 1e-4 * np.eye(len(theta))
+        high, low = (np.log(self.forecast(theta + x, counts) + 1e-300) for x in (step, -step))
+        jacobian = np.moveaxis(high - low, 1, 0).reshape(len(theta), -1) / 2e-4
+        return jacobian @ jacobian.T
+
+    def simulate(self, theta: np.ndarray, rng: np.random.Generator) -> Counts:
+        """A new study, in which each occasion marks the same share of its unmarked catch."""
+        model, observed = self.model, self.model.data.counts
+        share = observed.releases / np.maximum(self.observed.caught, 1)
+        _, _, caught, releases = draw_unmarked(rng, self.rates(theta), share, self.fate)
+        survival, capture = model.rates(theta)
+        survival = np.roll(model.square(survival), -1, axis=-1)
+        seen = draw_recaptures(rng, releases, survival, model.square(capture * model.taken))
+        total = np.where(self.observed.sampled, caught + seen.sum(axis=1), np.nan)
+        return Counts(releases, np.where(np.isnan(observed.recaptures), np.nan, seen), total)
+
+    def _check_possible(self) -> None:
+        """Only rates fixed at 0 or 1 can rule the catches out, and those are known already."""
+        rates = self.rates(np.zeros(self.model.parameters.size))
+        caught, returned, _ = self.observed
+        least = most = np.zeros(len(caught))
+        for t, u in enumerate(caught.T):
+            phi, p, inflow, fertility = (rate[:, t] for rate in rates)
+            left = (caught - returned)[:, t - 1] * (t > 0)
+            grows = (inflow > 0) | ((fertility > 0) & (most > 0))
+            least = np.maximum(np.where(phi == 1, least - left, 0), u)
+            most = np.where(grows, np.inf, np.where(phi > 0, most - left, 0))
+            most = np.where(p == 1, np.minimum(most, u), most)
+            if ((least > most) | ((p == 0) & (u > 0))).any():
+                raise InputError(
+                    f"The fixed parameters make the unmarked catch of occasion {t + 1} impossible."
+                )
+
+
+def draw_unmarked(
+    rng: np.random.Generator, rates: Rates, share: np.ndarray, fate: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The numbers present, recruited, caught and marked; ``share`` of each catch is marked."""
+    present, recruits, caught, marked = np.zeros((4, *rates.capture.shape))
+    size = left = np.zeros(rates.capture.shape[:-1], np.int64)
+    for t in range(present.shape[-1]):
+        phi, p, inflow, fertility = (rate[..., t] for rate in rates)
+        expected = inflow + fertility * size
+        if (expected > _TOO_MANY).any():
+            raise InputError("These rates make the population too large to simulate.")
+        recruits[..., t] = born = rng.poisson(expected)
+        present[..., t] = size = rng.binomial(size - left, phi) + born
+        caught[..., t] = left = rng.binomial(size, p)
+        marked[..., t] = np.round(left * share[..., t])
+        left = marked[..., t].astype(np.int64) if fate == "returned" else left
+    return present, recruits, caught, marked
