@@ -16,6 +16,10 @@ def main() -> NoReturn:
         from batchjax.cli._app import run
 
         _keep_compiled_programs()
+        # NumPy's matrices here are small, and on a busy machine its threads wait on each other
+        # for longer than they work. JAX has threads of its own.
+        if "OMP_NUM_THREADS" not in os.environ:
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         sys.exit(run(sys.argv[1:]))
     except KeyboardInterrupt:
         sys.exit(130)

@@ -116,7 +116,7 @@ def _parameters(function: Function, skip: Any = ()) -> list[inspect.Parameter]:
 
 
 def _command(function: Function, groups: dict[str, Function], *, delivers: bool) -> Function:
-    parts = [function, *groups.values(), *([_output] if delivers else []), _debug]
+    parts: list[Function] = [function, *groups.values(), *([_output] if delivers else []), _debug]
     flags = {part: _parameters(part, groups if part is function else ()) for part in parts}
 
     def command(**given: Any) -> None:

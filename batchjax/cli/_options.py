@@ -47,7 +47,7 @@ Covariates = Annotated[
 ]
 Level = Annotated[float, Option(help="The confidence level of intervals.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
-Device = Annotated[str | None, text("cpu|gpu|tpu", "Where to compute. See `batchjax devices`.")]
+Device = Annotated[str | None, text("cpu|gpu|tpu", "Where to compute; some of several as gpu:0,1.")]
 
 
 def batch_file(

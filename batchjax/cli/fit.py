@@ -18,10 +18,18 @@ if TYPE_CHECKING:
 def _own(
     phi: Annotated[str, text("formula", "The model for survival, such as '~time'.")] = "~1",
     p: Annotated[str, text("formula", "The model for capture probability.")] = "~1",
+    method: Annotated[
+        str, text("auto|exact|huggins", "The likelihood; auto is exact as far as memory allows.")
+    ] = "auto",
+    exact_until: Annotated[
+        int | None, Option(help="Use the exact likelihood up to this occasion, Huggins's after.")
+    ] = None,
     intervals: Annotated[
         str, text("wald|profile|bootstrap", "How to compute confidence intervals.")
     ] = "wald",
-    bootstrap: Annotated[int, Option(help="The number of parametric bootstrap replicates.")] = 0,
+    alive: Annotated[
+        bool, Option("--alive", help="Estimate the number alive in each cohort on each occasion.")
+    ] = False,
     predict: Annotated[
         str | None, text("file", "A table of covariate values at which to predict.")
     ] = None,
@@ -32,7 +40,26 @@ def _own(
     return given(**locals())
 
 
-@analysis(data=batch_file, own=_own, shared=batch_model)
-def command(data: BatchData, own: dict[str, Any], shared: dict[str, Any]) -> Result:
+def _bayesian(
+    bayes: Annotated[
+        bool, Option("--bayes", help="Sample the posterior. Needs the 'bayes' extra.")
+    ] = False,
+    priors: Annotated[
+        list[str] | None,
+        Option(
+            "--priors", "--prior", metavar="<prior>", help="Such as 'phi=beta(2,2)'. Repeatable."
+        ),
+    ] = None,
+    chains: Annotated[int, Option(help="The number of chains, with --bayes.")] = 4,
+    draws: Annotated[int, Option(help="The draws kept from each chain.")] = 1000,
+    warmup: Annotated[int, Option(help="The steps that tune each chain.")] = 1000,
+) -> dict[str, Any]:
+    return given(**locals())
+
+
+@analysis(data=batch_file, own=_own, shared=batch_model, bayesian=_bayesian)
+def command(
+    data: BatchData, own: dict[str, Any], shared: dict[str, Any], bayesian: dict[str, Any]
+) -> Result:
     """Estimate survival, capture and abundance from batch marks."""
-    return bj.fit(data, **own, **shared)
+    return bj.fit(data, **own, **shared, **bayesian)
