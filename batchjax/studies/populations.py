@@ -188,9 +188,7 @@ def _robust(
     increase_at: Any = None,
 ) -> Simulator:
     """The Poisson process of Yauck (2019, section 3.2.1), with the arrivals of section 2.5.3."""
-    lengths = tuple(check.numbers("periods", periods, 1, check.MAX_OCCASIONS, whole=True).tolist())
-    if len(lengths) < 2:
-        raise InputError("periods lists the occasions in each of two or more periods, as in 5,5,5.")
+    lengths = check.period_lengths(periods)
     survival = check.probabilities("phi", phi, len(lengths) - 1, "interval")
     means = _expected_entrants(N, births, survival, increase, increase_at)
     _check_size(means.sum(), sum(lengths))

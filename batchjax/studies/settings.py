@@ -1,5 +1,6 @@
 """Checks of the numbers that describe a simulated study, as typed or as Python values."""
 
+import re
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -67,6 +68,16 @@ def releases_by_occasion(value: Any, occasions: Any) -> np.ndarray:
 def occasion_count(value: Any) -> int:
     """A number of occasions."""
     return number("occasions", value, 2, MAX_OCCASIONS, whole=True)
+
+
+def period_lengths(value: Any) -> tuple[int, ...]:
+    """The occasions in each period of a robust design: a list, ``5,5,5`` or ``3x5``."""
+    if isinstance(value, str):
+        value = re.sub(r"\b(\d{1,4})x(\d+)", lambda run: ",".join([run[2]] * int(run[1])), value)
+    lengths = numbers("periods", value, 1, MAX_OCCASIONS, whole=True)
+    if len(lengths) < 2:
+        raise InputError("periods lists the occasions in each of two or more periods, as in 5,5,5.")
+    return tuple(lengths.tolist())
 
 
 def seed_numbers(value: Any) -> list[int]:

@@ -1,0 +1,37 @@
+"""What the commands for simulation studies and many fits share."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from batchjax.cli._frame import show, tell
+from batchjax.cli._options import text
+
+if TYPE_CHECKING:
+    from batchjax import Result
+
+Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
+Scheduler = Annotated[str | None, text("address", "Run on the Dask scheduler at this address.")]
+Workers = Annotated[int | None, Option(help="Start this many Dask workers; 0 for none.")]
+
+_SHOWN = ("method", "parameter", "occasion", "truth", "bias", "rmse", "coverage")
+_COUNTS = ("used", "boundary", "failed")
+
+
+def show_study(result: Result, folder: Path, json: bool) -> None:
+    """Print the main columns of a study's summary, and say where the rest is."""
+    if "summary" in result.tables:
+        from batchjax.studies.plots import varying
+
+        summary = result.tables["summary"]
+        if not json:
+            shown = summary[[*varying(summary), *_SHOWN, *_COUNTS]]
+            result = replace(result, tables={"summary": shown})
+        tell(f"Wrote summary.csv, replicates.csv and plots in {folder}.")
+    else:
+        tell(f"This shard is finished. When all are, join them: batchjax merge {folder}")
+    show(result, json=json)

@@ -1,0 +1,84 @@
+"""One chunk of a study: draw its replicates, and fit them together with each method."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batchjax.errors import InputError
+from batchjax.studies.estimators import ESTIMATORS, Columns, Method
+from batchjax.studies.plan import Chunk, Plan
+from batchjax.studies.populations import simulator
+from batchjax.studies.sample import Sample
+from batchjax.studies.store import STATUSES, Fits
+
+_NUMBERS = ("estimate", "se", "lower", "upper")
+
+
+class Task(NamedTuple):
+    """A chunk, and its plan with only the scenario that it needs."""
+
+    plan: Plan
+    chunk: Chunk
+
+
+def task_for(plan: Plan, chunk: Chunk) -> Task:
+    return Task(replace(plan, scenarios=[plan.scenarios[chunk.scenario - 1]]), chunk)
+
+
+def run_chunk(task: Task) -> Fits:
+    """The estimates of a chunk. They depend on nothing but the task."""
+    plan, chunk = task
+    seeds = [[plan.seed, chunk.scenario, replicate] for replicate in chunk.replicates]
+    source = simulator(plan.kind, plan.scenarios[0])
+    sample = Sample(source, seeds, realised=plan.truth == "realised")
+    labels, fields, offered = [], [], set()
+    for method in plan.methods:
+        for (parameter, occasion), columns in _quantities(method, sample, task).items():
+            names = {parameter, f"{parameter}[{occasion}]"}
+            offered |= names
+            if not plan.parameters or names & set(plan.parameters):
+                labels.append((method.name, parameter, occasion))
+                fields.append(columns)
+    if unknown := [name for name in plan.parameters if name not in offered]:
+        raise InputError(
+            f"parameters has {unknown[0]}, which no method estimates in scenario {chunk.scenario}. "
+            f"They estimate {', '.join(sorted(name for name in offered if '[' not in name))}."
+        )
+    method_names, parameters, occasions = map(np.array, zip(*labels, strict=True))
+    return Fits(
+        method_names,
+        parameters,
+        occasions,
+        np.array(chunk.replicates),
+        **{name: np.stack([each[name] for each in fields], axis=1) for name in fields[0]},
+    )
+
+
+def _quantities(method: Method, sample: Sample, task: Task) -> dict[tuple[str, int], Columns]:
+    """Each estimate by parameter and occasion, with its truth and a number for its status."""
+    plan, chunk = task
+    estimator = ESTIMATORS[plan.kind][method.estimator]
+    try:
+        estimates, converged = estimator(sample, plan.level, **method.options)
+    except InputError as error:
+        raise InputError(f"Method {method.name}, scenario {chunk.scenario}: {error}") from error
+    found = {}
+    for parameter, columns in estimates.items():
+        width = columns["estimate"].shape[1]
+        for place, occasion in enumerate(columns.get("occasion", _occasions(width))):
+            own: dict[str, Any] = {name: columns[name][:, place] for name in (*_NUMBERS, "status")}
+            status = np.argmax(own["status"][:, None] == np.array(STATUSES), axis=1)
+            status[(status == 0) & ~np.isfinite(own["estimate"])] = STATUSES.index("unidentified")
+            status[~converged] = STATUSES.index("failed")
+            usable = status <= STATUSES.index("boundary")
+            own = {name: np.where(usable, own[name], np.nan) for name in _NUMBERS}
+            truth = columns["truth"] if "truth" in columns else sample.truth(parameter, occasion)
+            found[parameter, int(occasion)] = own | {"truth": truth, "status": status.astype("i1")}
+    return found
+
+
+def _occasions(width: int) -> range:
+    return range(1) if width == 1 else range(1, width + 1)

@@ -1,0 +1,74 @@
+"""The replicates of one chunk, in the forms that the estimators take."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from batchjax.data.histories import HistoryData
+from batchjax.histories.statistics import Statistics, summarise
+from batchjax.studies.populations import Simulator
+
+
+class Sample:
+    """One draw for each seed. With ``realised``, the true numbers of animals are each draw's."""
+
+    def __init__(self, source: Simulator, seeds: list[list[int]], *, realised: bool) -> None:
+        self.source, self.seeds, self.realised = source, seeds, realised
+        self.draws = [source.draw(np.random.default_rng(seed)) for seed in seeds]
+        self._statistics: dict[tuple[int, int], Statistics] = {}
+        self.shared: dict[str, Any] = {}  # fits from which several methods take their estimates
+
+    def truth(self, parameter: str, occasion: int) -> np.ndarray:
+        """Each replicate's true value, or NaN. Occasion 0 asks for a value that all share."""
+        expected = self.draws[0].expected.get(parameter, np.nan)
+        own = self.realised and parameter in self.draws[0].realised
+        values = np.array([d.realised[parameter] if own else expected for d in self.draws], float)
+        if values.ndim == 1:
+            return values
+        if occasion:
+            return values[:, occasion - 1]
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        return np.where(low == high, low, np.nan)
+
+    def bootstrap_seeds(self, stream: int = 0) -> list[int]:
+        """A seed for each replicate's bootstrap, independent of its data and of other streams."""
+        sequences = (np.random.SeedSequence(seed, spawn_key=(stream,)) for seed in self.seeds)
+        return [int(sequence.generate_state(1, np.uint64)[0]) for sequence in sequences]
+
+    @cached_property
+    def batch_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Releases and recaptures. Histories give each animal the batch of its first capture."""
+        if self.source.periods is None:
+            pairs = [draw.counts[:2] for draw in self.draws]
+        else:
+            pairs = [_collapsed(draw.counts) for draw in self.draws]
+        releases, recaptures = (np.array(each, float) for each in zip(*pairs, strict=True))
+        return releases, recaptures
+
+    def statistics(self, first: int = 0, stop: int | None = None) -> Statistics:
+        """The statistics of the histories in these periods, by default all, for each replicate."""
+        assert self.source.periods is not None
+        stop = len(self.source.periods) if stop is None else stop
+        if (first, stop) not in self._statistics:
+            periods, skipped = self.source.periods[first:stop], sum(self.source.periods[:first])
+            occasions = slice(skipped, skipped + sum(periods))
+            each = [_summarised(draw.counts[:, occasions], periods) for draw in self.draws]
+            self._statistics[first, stop] = Statistics(*map(np.array, zip(*each, strict=True)))
+        return self._statistics[first, stop]
+
+
+def _collapsed(histories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    batches = histories.argmax(axis=1) == np.arange(histories.shape[1])[:, None]
+    counts = batches.astype(float) @ histories
+    return np.diag(counts), np.triu(counts, 1)
+
+
+def _summarised(histories: np.ndarray, periods: tuple[int, ...]) -> Statistics:
+    if histories.any():
+        return summarise(HistoryData(histories), periods)
+    # Data with no animal are refused as input, but a replicate may well have none.
+    like = summarise(HistoryData(np.ones((1, sum(periods)))), periods)
+    return Statistics(*map(np.zeros_like, like))._replace(sampled=like.sampled)

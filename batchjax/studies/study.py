@@ -1,0 +1,167 @@
+"""Run a simulation study, resume it, or join its shards."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from batchjax._version import __version__
+from batchjax.errors import InputError
+from batchjax.studies import atomic
+from batchjax.studies.cluster import choose_cluster, run_tasks
+from batchjax.studies.plan import Chunk, read_study
+from batchjax.studies.replicates import run_chunk, task_for
+from batchjax.studies.store import Fits, Store
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from batchjax.inference.result import Result
+
+Folder = str | os.PathLike[str]
+
+
+def study(
+    file: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    out: Folder,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    shard: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Run the study that a TOML ``file``, or a mapping like one, describes.
+
+    Finished chunks are kept in ``out``, and a second call runs only the rest. At the end ``out``
+    gains ``summary.csv``, ``replicates.csv`` and plots, and the result has the table ``summary``.
+
+    Args:
+        scheduler: The address of a running Dask scheduler.
+        workers: The number of workers to start: in the file's cluster, or else on this machine.
+            With 0 the study runs in this process, whatever the file says.
+        shard: ``"I/N"`` runs the I-th of N parts, from 1, and leaves the summary to ``merge``.
+        progress: Show a progress bar on standard error.
+    """
+    from batchjax.inference.bootstrap import progress_bar
+
+    plan, section = read_study(file)
+    chunks = plan.chunks()[_part(shard)]
+    cluster = choose_cluster(section, scheduler, workers)
+    store = Store.for_plan(Path(out), plan)
+    waiting = store.missing(chunks)
+    damaged = [store.path(chunk) for chunk in waiting if store.path(chunk).exists()]
+    if waiting:
+        store.check_version(__version__)
+        tasks = ((chunk, task_for(plan, chunk)) for chunk in waiting)
+        with (
+            progress_bar("Chunks", len(waiting), progress) as advance,
+            closing(run_tasks(run_chunk, tasks, cluster)) as finished,
+        ):
+            for chunk, fits in finished:
+                store.save(chunk, fits)
+                advance(1)
+    counts = {"chunks": len(chunks), "run": len(waiting), "kept": len(chunks) - len(waiting)}
+    notes = [f"{path} was damaged, and was computed again." for path in damaged]
+    return _result(store, _write_outputs(store) if shard is None else None, counts, notes, shard)
+
+
+def merge(folders: Folder | Iterable[Folder], *, out: Folder | None = None) -> Result:
+    """Join the shards of a study, and write its summary, replicates and plots.
+
+    ``folders`` are the shards' folders, or the one that they shared. The chunks of several are
+    copied into ``out``. Nothing is computed: a missing chunk is an error that names it.
+    """
+    paths = [Path(p) for p in ([folders] if isinstance(folders, str | os.PathLike) else folders)]
+    if not paths or (out is None and len(paths) > 1):
+        raise InputError("Give the one folder that the shards shared, or several and --out.")
+    sources = [Store.existing(path) for path in paths]
+    plan = sources[0].plan
+    store = Store.for_plan(Path(out or paths[0]), plan, sources[0].version)
+    for source in sources:
+        source.check_same(plan)
+        store.check_version(source.version)
+    absent = []
+    for chunk in store.missing(plan.chunks()):
+        found = next(filter(None, (source.load(chunk) for source in sources)), None)
+        if found is None:
+            absent.append(chunk)
+        else:
+            store.save(chunk, found)
+    if absent:
+        raise _incomplete(store, absent)
+    return _result(store, _write_outputs(store), {"chunks": len(plan.chunks())}, [], None)
+
+
+def _part(shard: str | None) -> slice:
+    """Shards take chunks in turn, so that each has its share of the slow scenarios."""
+    if shard is None:
+        return slice(None)
+    match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", str(shard))
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"--shard is {shard!r}; write I/N with I from 1 to N, such as 3/10.")
+    return slice(int(match[1]) - 1, None, int(match[2]))
+
+
+def _incomplete(store: Store, absent: list[Chunk]) -> InputError:
+    first = absent[0]
+    return InputError(
+        f"{len(absent)} of {len(store.plan.chunks())} chunks are missing or damaged, the first "
+        f"being replicates {first.first} to {first.last} of scenario {first.scenario}. Run their "
+        f"shards, or finish with: batchjax study STUDY.toml --out {store.folder}"
+    )
+
+
+def _write_outputs(store: Store) -> pd.DataFrame:
+    """Write the tables and plots, with one scenario in memory at a time."""
+    import pandas as pd
+
+    from batchjax.studies import plots
+    from batchjax.studies.summary import replicate_table, setting_columns, summary_rows
+
+    def loaded(chunk: Chunk) -> Fits:
+        if (fits := store.load(chunk)) is None:
+            raise _incomplete(store, [chunk])
+        return fits
+
+    rows: list[dict[str, Any]] = []
+    groups = itertools.groupby(store.plan.chunks(), lambda chunk: chunk.scenario)
+    with atomic.replacing(store.folder / "replicates.csv") as stream:
+        for settings, (_, chunks) in zip(setting_columns(store.plan), groups, strict=True):
+            fits = Fits.join([loaded(chunk) for chunk in chunks])
+            replicate_table(settings, fits).to_csv(stream, index=False, header=not rows)
+            rows += summary_rows(settings, fits)
+    summary = pd.DataFrame(rows).astype({"occasion": "Int64"})
+    atomic.write(store.folder / "summary.csv", summary.to_csv(index=False).encode())
+    for name, image in plots.images(summary).items():
+        atomic.write(store.folder / f"{name}.png", image)
+    return summary
+
+
+def _result(
+    store: Store,
+    summary: pd.DataFrame | None,
+    counts: dict[str, int],
+    notes: list[str],
+    shard: str | None,
+) -> Result:
+    from batchjax.inference.result import Result, estimate_table, provenance
+    from batchjax.studies.summary import cautions
+
+    plan = store.plan
+    model = {"kind": plan.kind, "scenarios": len(plan.scenarios), "replicates": plan.replicates}
+    return Result(
+        analysis="study",
+        method=", ".join(method.name for method in plan.methods),
+        converged=summary is None or bool(summary["used"].any()),
+        estimates=estimate_table([]),
+        tables={} if summary is None else {"summary": summary},
+        model=model | {"truth": plan.truth, "level": plan.level, "shard": shard},
+        diagnostics=counts | {"computed_by": store.version},
+        warnings=(*notes, *([] if summary is None else cautions(summary))),
+        provenance=provenance(seed=plan.seed),
+    )
