@@ -8,6 +8,8 @@ import numpy as np
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
 from batchjax.errors import InputError
 
+_CHUNK = 1 << 18
+
 
 class Statistics(NamedTuple):
     """Counts by period, in Yauck's notation, after any leading axes of groups or data sets.
@@ -46,6 +48,14 @@ def group_index(data: HistoryData) -> tuple[list[str | None], np.ndarray]:
     return [str(name) for name in names[order]], np.argsort(order)[index]
 
 
+def captures(data: HistoryData) -> tuple[np.ndarray, np.ndarray]:
+    """The row and occasion of every capture, in row order, with no mask as large as the data."""
+    cells = data.histories.ravel()
+    starts = range(0, max(len(cells), 1), _CHUNK)
+    found = [start + np.flatnonzero(cells[start : start + _CHUNK] > 0) for start in starts]
+    return np.divmod(np.concatenate(found), data.occasions)
+
+
 def summarise(
     data: HistoryData, periods: Sequence[int], *, group: np.ndarray | None = None
 ) -> Statistics:
@@ -68,7 +78,7 @@ def summarise(
     sampled = np.zeros((groups, count, longest), bool)
     sampled[:, period_of, place_of] = _sampled(data, index, groups)
 
-    row, column = np.divmod(np.flatnonzero(data.histories > 0), data.occasions)
+    row, column = captures(data)
     weight = data.freq[row].astype(float)
     cell = index[row] * count + period_of[column]
     slot = cell * longest + place_of[column]

@@ -21,7 +21,7 @@ from batchjax_kernels.loglinear import IMPOSSIBLE, log_binomials, log_symmetric
 # How a search ends: at a root, at p* = 1, at p* = 0, on a flat likelihood, or out of steps.
 ROOT, RISES, FALLS, FLAT, UNFINISHED = range(5)
 
-_STEPS = 200
+STEPS = 200
 _TOLERANCE = 1e-11  # Newton decrement for each animal
 _RIDGE = 1e-14  # Relative to the information; just above its rounding error
 _LONGEST_STEP = 4.0  # Root mean square change in the log odds of a history
@@ -207,7 +207,9 @@ class Root(NamedTuple):
     outcome: Int[Array, ""]
 
 
-def solve(start: Float[Array, " parameters"], within: Within, tallies: Tallies) -> Root:
+def solve(
+    start: Float[Array, " parameters"], within: Within, tallies: Tallies, steps: int = STEPS
+) -> Root:
     """Solve a period's equations (2.6) and (2.9). Derivatives in ``tallies`` are implicit.
 
     Where the maximum is at infinity the search follows it until the likelihood stops changing.
@@ -236,7 +238,7 @@ def solve(start: Float[Array, " parameters"], within: Within, tallies: Tallies) 
         )
 
     beta, step, _, outcome, _ = jax.lax.while_loop(
-        lambda state: (state[3] == UNFINISHED) & (state[4] < _STEPS),
+        lambda state: (state[3] == UNFINISHED) & (state[4] < steps),
         climb,
         (start, jnp.zeros_like(start), jnp.full_like(size, IMPOSSIBLE), jnp.int32(UNFINISHED), 0),
     )

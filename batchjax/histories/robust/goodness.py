@@ -3,9 +3,9 @@
 import numpy as np
 
 from batchjax.data.histories import HistoryData
-from batchjax.histories.closed.deviance import Table, distinct, table_of
+from batchjax.histories.closed.deviance import Table, table_of
 from batchjax.histories.robust.options import Models
-from batchjax.histories.statistics import Statistics
+from batchjax.histories.statistics import Statistics, captures
 
 
 def poisson_fit(
@@ -16,24 +16,22 @@ def poisson_fit(
     The deviance is against a table of the numbers of captures in each period where those are
     sufficient (M0 and Mh throughout), and otherwise against the table of whole histories.
     """
+    row, column = captures(data)
+    starts = np.flatnonzero(np.diff(row, prepend=-1))
+    codes = np.random.default_rng(0).bit_generator.random_raw(data.occasions + len(statistics.n))
 
-    def tabulate(flags: np.ndarray) -> Table:
-        keys = np.hstack([_bits(group.astype(np.uint16)[:, None]), flags]) if group.any() else flags
-        return table_of(distinct(keys, data.freq)[1])
+    def tabulate(cells: np.ndarray) -> Table:
+        # Rows are matched by a sum of random 64-bit codes, so the cost is that of the captures.
+        keys = np.add.reduceat(codes[cells], starts) + codes[data.occasions + group]
+        counts = np.bincount(np.unique(keys, return_inverse=True)[1], data.freq)
+        return table_of(counts[counts > 0])
 
-    caught = data.histories > 0
-    table = tabulate(caught)
+    table = tabulate(column)
     loglik = kernel - table.factorials
     if models.among("M0", "Mh").all():
-        starts = np.cumsum(models.lengths) - models.lengths
-        kind = np.min_scalar_type(max(models.lengths))
-        table = tabulate(_bits(np.add.reduceat(caught.view(np.uint8), starts, axis=1, dtype=kind)))
+        table = tabulate(np.repeat(np.arange(len(models.lengths)), models.lengths)[column])
         occasions = statistics.sampled.sum(-1, keepdims=True)
         k = np.arange(1, statistics.sampled.shape[-1] + 1)
         ways = np.log(np.maximum(occasions - k + 1, 1) / k).cumsum(-1)
         kernel += float((statistics.frequencies * ways).sum())
     return loglik, table.deviance(kernel)
-
-
-def _bits(numbers: np.ndarray) -> np.ndarray:
-    return np.unpackbits(numbers.view(np.uint8), axis=1).view(bool)

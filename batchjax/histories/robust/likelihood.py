@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchjax.histories.robust.compiled import compiled
 from batchjax.histories.robust.estimates import BIRTHS, P_STAR, PHI, Estimates, N, flagged
 from batchjax.histories.robust.formulas import Design, Layout
+from batchjax.histories.robust.programs import batched
 from batchjax.histories.robust.within import possible_counts
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.autodiff import pad_to, value_gradient_hessian
@@ -127,7 +127,7 @@ class Problems:
         work = width * design.capture.size
         lanes = 1 if self.count == 1 else int(np.clip(_LANE_NUMBERS // work, 1, _LANES))
         hot = function is _derivatives and work * self.count > _LANE_NUMBERS
-        program = compiled(function, axes=(0, 0, 0, None), hot=hot)
+        program = batched(function, axes=(0, 0, 0, None), hot=hot)
         theta, parts = pad_to(theta, (len(theta), width)), []
         with jax.enable_x64(True):
             for first in range(0, len(theta), lanes):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.histories.robust import process, resampling
-from batchjax.histories.robust.estimates import QUANTITIES, STATUSES, N
+from batchjax.histories.robust.estimates import QUANTITIES, STATUSES, Estimates, N
 from batchjax.histories.robust.formulas import lay_out
 from batchjax.histories.robust.likelihood import Problems
 from batchjax.histories.robust.options import choose, read_models
@@ -83,7 +83,7 @@ def estimate_many(
             draws = resampling.resample(
                 process.Process(*(x[own] for x in fitted)), refit, bootstrap, int(seed)
             )
-            alone = estimates._make(x[own] for x in estimates)
+            alone = Estimates(*(x[own] for x in estimates))
             estimates.se[own] = resampling.bootstrapped(
                 alone, draws, logarithmic=not conditional
             ).se

@@ -7,15 +7,17 @@ import jax
 import numpy as np
 
 from batchjax.histories.robust import within
-from batchjax.histories.robust.compiled import compiled
 from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, Estimates, N, flagged
 from batchjax.histories.robust.options import Models
+from batchjax.histories.robust.programs import batched
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.autodiff import bucket, pad_to
 from batchjax_kernels import robust_design, robust_roots
-from batchjax_kernels.robust_roots import FALLS, RISES, ROOT, Tallies, Within
+from batchjax_kernels.robust_roots import FALLS, RISES, ROOT, STEPS, UNFINISHED, Tallies, Within
 
-_MOST_LANES = 1024  # Periods solved together; more leave the cache and wait on the slowest
+_MOST_LANES = 1024  # Periods solved together; more would leave the cache
+_MANY = 384  # Beyond this many periods, it pays to optimise the program
+_FIRST_STEPS = 7  # Enough for nearly every root
 _LANE_NUMBERS = 2_000_000
 _PARTS = ("closed", "jolly-seber")
 _CERTAIN = 40.0  # A logit that stands for p* = 1
@@ -25,7 +27,7 @@ class Sequential(NamedTuple):
     """A fit to many data sets. Arrays start with the axes [data set, period].
 
     ``rooted`` periods have an estimate of p*. ``own`` and ``onward`` are the blocks of
-    `robust_design.banded_covariance`. Without variances, they and ``loglik`` mean nothing.
+    `robust_design.banded_covariance`. Without variances, they and ``loglik`` are empty.
     ``parts`` are the closed and Jolly-Seber estimates behind combined ones.
     """
 
@@ -42,8 +44,8 @@ class Sequential(NamedTuple):
     parts: dict[str, Estimates]
 
 
-def _solve(start: Any, model: Within, tallies: Tallies) -> Any:
-    root = robust_roots.solve(start, model, tallies)
+def _solve(start: Any, model: Within, tallies: Tallies, steps: Any) -> Any:
+    root = robust_roots.solve(start, model, tallies, steps)
     return *root, robust_roots.log_weights(root.beta, model)
 
 
@@ -62,38 +64,53 @@ def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kend
     closed_form = robust_design.closed_form_variances(fitted, twice)
     efficiency = robust_design.kendall_efficiency(fitted, twice)
     residual = jax.numpy.where(kendall, closed_form[:, 0] * (efficiency - 1), 0.0)
-    return *robust_design.banded_covariance(fitted, errors, residual), closed_form, efficiency
+    blocks = robust_design.banded_covariance(fitted, errors, residual)
+    return _values(theta, u, v, w), *blocks, closed_form, efficiency
 
 
-def _each_period(function: Callable[..., Any], beta: np.ndarray, *arguments: Any) -> list[Any]:
-    """Run a program over all periods of all data sets, in lanes of one compiled width."""
+def _each_period(
+    function: Callable[..., Any], beta: np.ndarray, *arguments: Any, only: np.ndarray | None = None
+) -> list[Any]:
+    """Run a program over the periods of all data sets, in lanes of one compiled width.
+
+    With the mask ``only``, the answers are for its true entries, in order.
+    """
     shape, cells = beta.shape[:2], beta.shape[0] * beta.shape[1]
     affordable = _LANE_NUMBERS // (beta.shape[2] ** 2 * arguments[0].active.shape[2] ** 2)
-    lanes = min(bucket(cells, 8), _MOST_LANES, bucket(affordable))
-    program, parts = compiled(function, hot=function is _solve and cells >= 512), []
-    for first in range(0, cells, lanes):
-        chosen = np.divmod(np.minimum(np.arange(first, first + lanes), cells - 1), shape[1])
+    lanes = min(_MOST_LANES if cells > _MANY else bucket(cells, 8), bucket(affordable))
+    program = batched(function, hot=function is _solve and cells > _MANY)
+    places, parts = np.arange(cells) if only is None else np.flatnonzero(only), []
+    for first in range(0, len(places), lanes):
+        chosen = np.divmod(places.take(range(first, first + lanes), mode="clip"), shape[1])
         parts.append(program(*jax.tree.map(lambda x, at=chosen: x[at], (beta, *arguments))))
-    joined = (np.concatenate(field)[:cells] for field in zip(*parts, strict=True))
-    return [field.reshape(*shape, *field.shape[1:]) for field in joined]
+    joined = [np.concatenate(field)[: len(places)] for field in zip(*parts, strict=True)]
+    return [x.reshape(*shape, *x.shape[1:]) for x in joined] if only is None else joined
+
+
+def _roots(start: np.ndarray, model: Within, tallies: Tallies) -> list[Any]:
+    """Lanes wait for their slowest, so the few long searches get lanes of their own."""
+    steps = np.full(start.shape[:2], _FIRST_STEPS)
+    found = _each_period(_solve, start, model, tallies, steps)
+    if (slow := found[2] == UNFINISHED).any():
+        steps[:] = STEPS
+        rest = _each_period(_solve, found[0], model, tallies, steps, only=slow)
+        for field, values in zip(found, rest, strict=True):
+            field[slow] = values
+    return found
 
 
 def _each_study(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
     """Run a program over data sets, padded with harmless periods to a shape seen before."""
     count, periods = arrays[0].shape[:2]
     shape = (bucket(count), bucket(periods, 8))
-    found = compiled(function)(*(pad_to(array, shape, 1) for array in arrays))
+    found = batched(function)(*(pad_to(array, shape, 1) for array in arrays))
     return jax.tree.map(lambda x: np.array(x)[:count, :periods], found)
 
 
 def demography(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
     """N, phi, p* and births at given values of logit p*. Empty periods get placeholders."""
     with jax.enable_x64(True):
-        return _each_study(_values, theta, *_between(statistics))
-
-
-def _between(statistics: Statistics) -> list[np.ndarray]:
-    return [np.where(statistics.n > 0, x, 1.0) for x in (statistics.u, statistics.v, statistics.w)]
+        return _each_study(_values, theta, *within.between(statistics))
 
 
 def fit_sequential(
@@ -120,36 +137,27 @@ def fit_sequential(
     solved = within.correct_ends(statistics, models) if corrected else statistics
     start, model, tallies = within.kernel_inputs(solved, models)
     with jax.enable_x64(True):
-        beta, theta, outcome, log_weights = _each_period(_solve, start, model, tallies)
+        beta, theta, outcome, log_weights = _roots(start, model, tallies)
     # With heterogeneity, p* tends to 1 only as the model puts nobody beyond the counts seen.
     census = (outcome == RISES) & ~model.free[..., 1 : model.terms.shape[-1]].any(-1)
     rooted = (n > 0) & ((outcome == ROOT) | census)
     theta = np.where(census, _CERTAIN, np.clip(theta, -_CERTAIN, _CERTAIN))
     if corrected:  # N is the number really caught, plus the number missed in the adjusted counts
         theta = theta + np.log(np.maximum(n, 1) / np.maximum(solved.n, 1))
-    value = demography(theta, statistics)
-    if method == "kendall":
-        _replace_size(value, n / value[..., P_STAR])
 
     # M can be known where N is not: as zero, or from the later sightings of new animals.
     unmarked_so_far = np.cumsum(u, axis=-1) == u
     marks = rooted | (n > 0) & (unmarked_so_far | (u > v) & ((w == 0) | (outcome == FALLS)))
     known = np.stack([rooted, marks & _next(marks), rooted, rooted & _next(rooted)], axis=-1)
-    absent = (n == 0) & (w > 0) & statistics.sampled.any(-1)
-    known[..., P_STAR] |= absent
-    value[..., P_STAR] *= ~absent
 
-    spread, loglik = np.full_like(value, np.nan), np.full_like(theta, np.nan)
-    own = onward = np.empty((*theta.shape, 0, 0))
-    efficiency = loglik
     if variance:
+        kendall = rooted & (method == "kendall")
         with jax.enable_x64(True):
             errors, twice, loglik = _each_period(_linearise, beta, model, tallies)
             errors[~rooted | census] *= [[0, 0], [0, 1]]
             errors[~marks] = 0
-            kendall = rooted & (method == "kendall")
-            own, onward, closed_form, efficiency = _each_study(
-                _variances, theta, *_between(statistics), errors, twice, kendall
+            value, own, onward, closed_form, efficiency = _each_study(
+                _variances, theta, *within.between(statistics), errors, twice, kendall
             )
         spread = np.einsum("...ii->...i", own).copy()
         if variance == "closed-form":
@@ -157,6 +165,15 @@ def fit_sequential(
             usable = np.stack([rooted, known[..., BIRTHS], rooted], axis=-1)
             spread[..., :BIRTHS] = np.where(usable, closed_form, spread[..., :BIRTHS])
         loglik = np.where(n > 0, loglik + _recapture_loglik(statistics, tallies), 0.0)
+    else:
+        value = demography(theta, statistics)
+        spread = np.full_like(value, np.nan)
+        loglik = own = onward = efficiency = np.empty(0)
+    if method == "kendall":
+        _replace_size(value, n / value[..., P_STAR])
+    absent = (n == 0) & (w > 0) & statistics.sampled.any(-1)
+    known[..., P_STAR] |= absent
+    value[..., P_STAR] *= ~absent
     estimates = flagged(value, spread, known)
     return Sequential(
         estimates, beta, log_weights, theta, outcome, rooted, loglik, own, onward, efficiency, {}
@@ -171,7 +188,7 @@ def _combined(
     parts = [fit_sequential(statistics, models, method=m).estimates for m in _PARTS]
     both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
     with jax.enable_x64(True):
-        weighted = compiled(robust_design.combine)(
+        weighted = batched(robust_design.combine)(
             np.stack([x.value for x in parts], axis=1), np.stack([x.se**2 for x in parts], axis=1)
         )
     chosen = both[..., None] & np.isin(np.arange(4), (N, P_STAR))

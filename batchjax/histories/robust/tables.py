@@ -143,20 +143,26 @@ def changes(
     With neither, the periods' errors are uncorrelated.
     """
     size, se = estimates.value[..., N], estimates.se[..., N]
-    ratio, variance = np.zeros((2, len(size), len(pairs)))
-    for number, (before, after) in enumerate(pairs):
-        used = sorted({*before, *after})
-        totals = [size[:, run].sum(axis=1, keepdims=True) for run in (before, after)]
-        inside = [np.array([i in run for i in used]) for run in (before, after)]
-        slope = inside[1] / totals[1] - inside[0] / totals[0]  # of the log ratio, in each N
-        ratio[:, number] = (totals[1] / totals[0])[:, 0] * len(before) / len(after)
-        if errors is not None:
-            found = spread((errors[..., used] * slope * size[:, used]).sum(axis=-1)) ** 2
-        elif sizes is not None:
-            found = np.einsum("gi,gij,gj->g", slope, sizes[:, used][:, :, used], slope)
-        else:
-            found = ((slope * se[:, used]) ** 2).sum(axis=1)
-        variance[:, number] = np.where(np.isnan(se[:, used]).any(1) | (found < 0), np.nan, found)
+    # One term for each period of each run. A period in both runs of a pair cancels in part.
+    terms = [(j, side, i) for j, pair in enumerate(pairs) for side in (0, 1) for i in pair[side]]
+    pair, side, period = np.transpose(terms)
+    run = 2 * pair + side
+    totals = np.add.reduceat(size[:, period], np.flatnonzero(np.diff(run, prepend=-1)), axis=1)
+    means = totals / np.bincount(run)
+    ratio = means[:, 1::2] / means[:, ::2]
+    places, place = np.unique(pair * size.shape[1] + period, return_inverse=True)
+    slope = np.zeros((len(size), len(places)))  # of each log ratio, in each N that it uses
+    np.add.at(slope.T, place, ((2 * side - 1) / totals[:, run]).T)
+    pair, period = np.divmod(places, size.shape[1])
+    starts = np.flatnonzero(np.diff(pair, prepend=-1))
+    variance = apart = np.add.reduceat((slope * se[:, period]) ** 2, starts, axis=1)
+    if errors is not None:
+        parts = errors[..., period] * (slope * size[:, period])
+        variance = spread(np.add.reduceat(parts, starts, axis=-1)) ** 2
+    elif sizes is not None:
+        products = slope[:, :, None] * sizes[:, period][:, :, period] * slope[:, None]
+        variance = np.add.reduceat(np.where(pair[:, None] == pair, products, 0).sum(-1), starts, 1)
+    variance = np.where(np.isnan(apart) | (variance < 0), np.nan, variance)
     with np.errstate(over="ignore"):
         factor = np.exp(normal_quantile(level) * np.sqrt(variance))
     names = np.array([[spell_run(run) for run in pair] for pair in pairs])

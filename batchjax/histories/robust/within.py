@@ -1,6 +1,7 @@
 """From a study's statistics and models to the arrays that the kernels take."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -35,10 +36,15 @@ def possible_counts(statistics: Statistics, models: Models, active: np.ndarray) 
     return (counts <= active.sum(-1, keepdims=True)) & ~(saturated & (statistics.frequencies == 0))
 
 
-def occasions_left(statistics: Statistics) -> np.ndarray:
+def occasions_left(statistics: Statistics) -> Any:
     """The chances of a recapture within each period: the occasions after each first capture."""
     sampled = statistics.sampled
     return (statistics.first * (sampled.sum(-1, keepdims=True) - sampled.cumsum(-1))).sum(-1)
+
+
+def between(statistics: Statistics) -> list[Any]:
+    """u, v and w, with harmless stand-ins in periods with no captures."""
+    return [np.where(statistics.n > 0, x, 1.0) for x in (statistics.u, statistics.v, statistics.w)]
 
 
 def kernel_inputs(statistics: Statistics, models: Models) -> tuple[np.ndarray, Within, Tallies]:
@@ -69,10 +75,9 @@ def kernel_inputs(statistics: Statistics, models: Models) -> tuple[np.ndarray, W
         start = np.concatenate([start, logits], axis=-1)
     free &= ~empty[..., None]
     terms = np.broadcast_to(terms, (len(n), *terms.shape))
-    within = Within(terms, possible, active, free, np.broadcast_to(behaviour, n.shape))
-    u, v, w = (np.where(empty, 1.0, each) for each in (statistics.u, statistics.v, statistics.w))
-    later = occasions_left(statistics) * behaviour
-    return start * free, within, Tallies(x * free, later, u, v, w)
+    model: list[Any] = [terms, possible, active, free, np.broadcast_to(behaviour, n.shape)]
+    tallies = Tallies(x * free, occasions_left(statistics) * behaviour, *between(statistics))
+    return start * free, Within(*model), tallies
 
 
 def correct_ends(statistics: Statistics, models: Models) -> Statistics:

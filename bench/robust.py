@@ -1,0 +1,122 @@
+"""Speed and scaling of the robust design: ``python -m bench.robust [--voles FILE]``.
+
+Times are of whole calls with their result tables. Each first call, which compiles, is shown apart.
+The voles are Rcapture's ``mvole`` as a CSV file; without it, a study of its size is simulated.
+"""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+import batchjax as bj
+
+VOLES = Path(__file__).resolve().parents[2] / "shared" / "data" / "mvole.csv"
+PEER = """
+library(Rcapture)
+histories <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
+fit <- function() robustd.0(histories, vt = rep(5, 6), vm = "M0", neg = FALSE)
+found <- fit()
+taken <- replicate(3, system.time(fit()))
+cat(median(taken[3, ]), median(taken[1, ] + taken[2, ]), found$N[, 1])
+"""
+
+
+def measure(call: Callable[[], Any], repeats: int) -> tuple[float, np.ndarray]:
+    """The seconds of the first call, and the median wall and CPU seconds of later ones."""
+    taken = []
+    for _ in range(repeats + 1):
+        wall, cpu = time.perf_counter(), time.process_time()
+        call()
+        taken.append((time.perf_counter() - wall, time.process_time() - cpu))
+    return taken[0][0], np.array([median(each) for each in zip(*taken[1:], strict=True)])
+
+
+def peak_megabytes(call: Callable[[], Any]) -> float:
+    """The most that a call allocates on the host. The kernels' own buffers have a fixed size."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def run_peer(data: bj.HistoryData) -> np.ndarray | None:
+    """Rcapture's wall and CPU seconds, then its estimates of N."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        table, script = Path(folder, "histories.csv"), Path(folder, "peer.R")
+        np.savetxt(table, np.repeat(data.histories, data.freq, axis=0), "%d", ",")
+        script.write_text(PEER)
+        done = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
+    return np.array(done.stdout.split(), float) if done.returncode == 0 else None
+
+
+def devices(weeks: int, phi: float, births: float) -> bj.HistoryData:
+    settings = {"p_star": 0.2, "heterogeneity": "darroch", "spread": 0.6}
+    return bj.simulate("robust", periods=[7] * weeks, phi=phi, births=births, **settings).data
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--voles", type=Path, default=VOLES)
+    path = parser.parse_args().voles
+    if path.is_file():
+        voles = bj.read_histories(path)
+    else:
+        print(f"{path.name} is absent, so a study of its size is simulated.")
+        voles = bj.simulate("robust", periods=[5] * 6, phi=0.7, N=65, p=0.5).data
+
+    def small() -> bj.Result:
+        return bj.robust(voles, periods=[5] * 6, model="M0")
+
+    first, ours = measure(small, 200)
+    print(f"Voles, M0: first {first:.1f} s, warm {1e3 * ours[0]:.1f} ms (CPU {1e3 * ours[1]:.1f})")
+    peer = run_peer(voles)
+    if peer is None:
+        print("  Rcapture is not installed, so there are no ratios to it.")
+    else:
+        gap = np.abs(small().estimates["estimate"][:6].to_numpy() / peer[2:] - 1).max()
+        if gap > 1e-4:
+            raise SystemExit(f"The estimates of N differ from Rcapture's by {gap:.1e}.")
+        wall, cpu = peer[:2] / ours
+        print(f"  Rcapture's robustd.0: {peer[0]:.2f} s, with the same N to {gap:.0e}")
+        print(f"  {wall:.0f} times faster (by CPU time {cpu:.0f}); the target is 300")
+
+    studies = {
+        "76 weeks": devices(76, 0.8, 210),
+        "10 times the animals": devices(76, 0.8, 2100),
+        "10 times the periods": devices(760, 0.99, 11),
+    }
+    print("\nMh Darroch, weeks of 7 days. Ratios are to the first study; the target is at most 12.")
+    for replicates in (0, 1000):
+        base = None
+        for name, data in studies.items():
+
+            def large(data: bj.HistoryData = data, replicates: int = replicates) -> bj.Result:
+                return bj.robust(data, model="Mh", bootstrap=replicates)
+
+            first, warm = measure(large, 1 if replicates else 5)
+            cost = np.append(warm, peak_megabytes(large))
+            base = cost if base is None else base
+            print(
+                f"{name}, {data.freq.sum():,} animals, {replicates} replicates: "
+                f"first {first:.2f} s, warm {cost[0]:.3f} s (CPU {cost[1]:.3f}), {cost[2]:.0f} MB;"
+                " ratios {:.1f} ({:.1f}), {:.1f}".format(*cost / base)
+            )
+            if replicates and peer is not None and base is cost:
+                wall, cpu = warm / peer[:2]
+                print(f"  {wall:.2f} of Rcapture's one vole fit (CPU {cpu:.2f}); the target is 1")
+
+
+if __name__ == "__main__":
+    main()
