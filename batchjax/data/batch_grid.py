@@ -28,7 +28,7 @@ class Grid:
     counts: Table
 
     def labelled(self, names: tuple[str, ...]) -> np.ndarray:
-        return self.labels.named(names).any(axis=1)
+        return np.asarray(self.labels.named(names).any(axis=1))
 
     def rows(self, rows: np.ndarray) -> "Grid":
         return replace(self, labels=self.labels.take(rows), counts=self.counts.take(rows))
@@ -92,26 +92,46 @@ def _undo_staircase(table: Table) -> Table:
     return replace(table, codes=codes, widths=widths)
 
 
-def _split_header(table: Table, layout: str | None) -> tuple[Table | None, Table]:
+def _first_counts(table: Table) -> tuple[int, int]:
+    """The first row with two figures, and the first release, which may have only one."""
     kinds = table.kinds
     words = (kinds == TEXT).sum(axis=1)
     figures = (kinds != BLANK).sum(axis=1) - words
-    usual = np.bincount(table.widths[len(table) // 2 :]).argmax()
-    full = (figures >= 2) & ((words < figures) | (table.widths == usual))
+    regular = table.widths == np.bincount(table.widths[len(table) // 2 :]).argmax()
+    full = (figures >= 2) & ((words < figures) | regular)
+    if not full.any():
+        full = (figures == 1) & regular
     if not full.any():
         raise table.reading.error("it has no row of counts. Is this a file of batch marks?")
-    start = int(full.argmax())
-    # A sparse first release, with one figure and its label, is data and not a title.
-    if start and figures[start - 1] == 1 and table.widths[start - 1] == usual:
-        column = (kinds[start - 1] == NUMBER).argmax()
-        if kinds[start, column] != NUMBER and (kinds[start - 1] == TEXT)[column:].sum() == 0:
-            start -= 1
-    counted = (kinds[start:] == NUMBER).any(axis=0)
-    above = start > 0 and (kinds[start - 1, counted] == TEXT).sum() >= max(counted.sum() - 2, 2)
-    above = above and kinds[start - 1, np.flatnonzero(counted)[-2:]].any()
-    above = above and (table.widths[start - 1] == usual or table.reading.delimiter != " ")
-    if not above and _is_numeric_header(table.take(slice(start, None)), layout):
+    start = first = int(full.argmax())
+    while first and figures[first - 1] == 1 and regular[first - 1]:
+        column = (kinds[first - 1] == NUMBER).argmax()
+        below = table.take([first], [column])
+        if below.values[0, 0] > 0 or (kinds[first - 1 : first + 1, column:] == TEXT).any():
+            break
+        first -= 1
+    return start, first
+
+
+def _is_text_header(table: Table, row: int) -> bool:
+    """Whether ``row`` has words over the columns of counts below it."""
+    kinds = table.kinds
+    counted = np.flatnonzero((kinds[row + 1 :] == NUMBER).any(axis=0))
+    words = (kinds[row, counted] == TEXT).sum()
+    # Prose that was cut at its spaces or commas seldom has just the table's width.
+    prose = table.reading.delimiter == " " or table.lines[row + 1] > table.lines[row] + 1
+    fits = table.widths[row] == table.widths[row + 1] or not prose
+    return bool(fits and words >= max(len(counted) - 2, 1) and kinds[row, counted[-2:]].all())
+
+
+def _split_header(table: Table, layout: str | None) -> tuple[Table | None, Table]:
+    start, first = _first_counts(table)
+    above = first > 0 and _is_text_header(table, first - 1)
+    numbered = above and sum(map(_has_digit, table.row(first - 1))) > 1
+    if not numbered and _is_numeric_header(table.take(slice(start, None)), layout):
         start, above = start + 1, True
+    else:
+        start = first
     if not above:
         return None, table.skip(np.arange(len(table)) < start, "a title")
     header, titles = table.take([start - 1]), start - 1
@@ -133,14 +153,21 @@ def _is_numeric_header(table: Table, layout: str | None) -> bool:
         return False
     numbers = table.take([0]).values[0, columns]
     steps = np.diff(numbers)
-    counting = (np.diff(np.sort(numbers)) == 1).all() and (len(numbers) > 3 or (steps == 1).all())
-    if any(key in _LABELS for key in keys[: columns[0]]) or (counting and numbers.min() <= 2):
+    # A pivot table sorts 10 between 1 and 2.
+    ordered = (steps > 0).all() or sorted(texts := [f"{n:g}" for n in numbers]) == texts
+    counting = ordered and (np.diff(np.sort(numbers)) == 1).all()
+    if any(key in _LABELS for key in keys[: columns[0]]):
         return True
-    if not (steps > 0).all():
+    if counting and (numbers[0] <= 2 or 1900 < numbers[0] < 2100):
+        return True
+    if not (steps > 0).all() or len(table) < 3:
         return False
-    # The catches in the first row of a square can rise too. Its releases fill the first column.
-    releases = table.values[1:, columns[0]]
-    return layout != "square" and not (releases[1:] > 0).any() and len(table) > 2
+    # The catches in the first row of a square can rise too. Below them, its releases fill the
+    # first column, and the cells just left of the diagonal are empty.
+    positive = table.values[:, columns] > 0
+    return bool(np.diagonal(positive, -1)[1:].any()) or (
+        layout != "square" and not positive[2:, 0].any()
+    )
 
 
 def _label_columns(headings: list[str], body: Table, layout: str | None) -> int:
@@ -155,13 +182,13 @@ def _label_columns(headings: list[str], body: Table, layout: str | None) -> int:
         counting = len(steps) and (steps == 1).all() and (numbers[0] <= 1 or len(steps) > 1)
         if not (
             key in _LABELS
-            or (key in MARKED and layout != "square")
+            or key in MARKED
             or (c < special.shape[1] and special[:, c].any())
             or 2 * words > max(len(numbers), 1)
             or (counting and not _names_occasion(heading, headings))
             or (titled and not heading and (kinds[:, c] != BLANK).all() and any(headings[c:]))
             or (heading and not _has_digit(heading) and all(map(_has_digit, headings[c + 1 :][:2])))
-        ) or _is_first_of_square(heading, c, headings, layout):
+        ) or (key in MARKED and layout == "square"):
             return c
     return body.width
 
@@ -173,10 +200,6 @@ def _has_digit(text: str) -> bool:
 def _names_occasion(heading: str, headings: list[str]) -> bool:
     """V1, V2, V3 name any columns at all, but a number or a date names an occasion."""
     return heading != headings[0] and (heading.isdigit() or dates.is_date(heading))
-
-
-def _is_first_of_square(heading: str, c: int, headings: list[str], layout: str | None) -> bool:
-    return layout == "square" and cells.key(heading) in MARKED
 
 
 def _end_of_counts(headings: list[str], body: Table, start: int) -> int:
@@ -231,7 +254,7 @@ def _without_totals(grid: Grid) -> Grid:
         totals[-1] = not grid.labels.codes[-1].any() and (values[-1] == values[:-1].sum(0)).all()
     others = ~totals & ~grid.labelled(cells.CAUGHT)
     since = 0
-    for row in np.flatnonzero(totals):
+    for row in np.flatnonzero(totals).tolist():
         near = others & (np.arange(len(values)) >= since) & (np.arange(len(values)) < row)
         parts = [values[others], values[~totals], values[near], values[others][1:]]
         sums = [part.sum(axis=0) for part in parts] + [np.triu(p, 1).sum(axis=0) for p in parts]

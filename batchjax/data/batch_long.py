@@ -8,7 +8,7 @@ from batchjax.data import cells
 from batchjax.data.batch import BatchData
 from batchjax.data.batch_draft import Draft
 from batchjax.data.cells import NUMBER, TEXT
-from batchjax.data.occasions import Occasions, are_dates, note_times, read_occasions
+from batchjax.data.occasions import Occasions, are_dates, note_times, read_occasions, times_beside
 from batchjax.data.records import Records
 from batchjax.data.table import Table
 from batchjax.data.wording import listed, quoted
@@ -22,14 +22,14 @@ def read_long(records: Records) -> BatchData:
     count.refuse(count.columns > count.widths[:, None], "the row is ragged: it has no count.")
     column = records.find((*cells.GROUP, "site"))
     groups, group = column.levels("group") if column else (None, np.zeros(len(count), int))
-    totals = records.find(cells.CAUGHT)
+    totals, date = records.find(cells.CAUGHT), records.find(("date", "recapturedate"))
     if ignored := records.rest():
         reading.note(f"Ignored the column {listed(map(quoted, ignored))}.")
 
     catch = release.named(cells.CAUGHT)[:, 0]
     release = replace(release, codes=np.where(catch[:, None], occasion.codes, release.codes))
     occasions = _occasions(_beside(occasion, release))
-    j, i = occasions.index.reshape(-1, 2).T
+    j, i = occasions.position.reshape(-1, 2).T
     k = len(occasions.labels)
     if k < 2:
         raise reading.error("it has only one occasion, and at least 2 are needed.")
@@ -50,7 +50,8 @@ def read_long(records: Records) -> BatchData:
         totals.refuse(
             given & (caught != kept), "the catch {} differs between this occasion's rows."
         )
-    return draft.finish("long", occasions.labels, occasions.times)
+    times = times_beside(date, j, k) if date else None
+    return draft.finish("long", occasions.labels, occasions.times if times is None else times)
 
 
 def _beside(left: Table, right: Table) -> Table:
@@ -66,7 +67,7 @@ def _occasions(labels: Table) -> Occasions:
         release = labels.column(1).counts()[:, 0].astype(int) - 1
         outside = (release < 0) | (release >= len(found.labels))
         labels.column(1).refuse(outside, "the release {} is not the number of an occasion.")
-        return found._replace(index=np.column_stack([found.index, release]).ravel())
+        return found._replace(position=np.column_stack([found.position, release]).ravel())
     if (kinds == NUMBER).mean() >= 0.5 and not are_dates(labels):
         labels.refuse(kinds == TEXT, "{} is not the number of an occasion.")
     found = read_occasions(labels, in_order=False)
@@ -76,7 +77,7 @@ def _occasions(labels: Table) -> Occasions:
     # 1, 2, 4, 5 are occasions with one missed. 1, 8, 15 or 2001, 2003 are times.
     if times[0] == 1 and (times % 1 == 0).all() and times[-1] <= 1.5 * len(times):
         names = tuple(str(j + 1) for j in range(int(times[-1])))
-        return Occasions(names, None, times.astype(int)[found.index] - 1)
+        return Occasions(names, None, times.astype(int)[found.position] - 1)
     note_times(labels, found)
     return found
 

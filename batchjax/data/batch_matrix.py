@@ -17,6 +17,7 @@ from batchjax.data.occasions import (
     header_occasions,
     note_times,
     stem,
+    times_beside,
 )
 from batchjax.data.table import Table
 from batchjax.data.wording import counted, listed
@@ -37,7 +38,7 @@ def read_matrix(table: Table, layout: str | None) -> BatchData:
     if grid.header:
         occasions = header_occasions(grid.header)
         note_times(grid.header, occasions)
-        grid.counts = grid.counts.take(columns=np.argsort(occasions.index))
+        grid.counts = grid.counts.take(columns=np.argsort(occasions.position))
     if layout is None:
         _refuse_histories(grid.counts)
     grid.counts.counts()
@@ -60,7 +61,7 @@ def _refuse_histories(counts: Table) -> None:
 
 def _is_square(grid: Grid) -> bool:
     """A square has every release in its first column, where a triangle has only the first."""
-    if _groups(grid)[0]:
+    if _groups(grid)[0] or not np.triu(grid.counts.values > 0, 1).any():
         return False
     values = grid.counts.values[~grid.labelled(cells.CAUGHT)][1:] > 0
     return 2 * values[:, 0].sum() > values.any(axis=1).sum()
@@ -149,9 +150,9 @@ def _triangle(grid: Grid, occasions: Occasions | None) -> BatchData:
     groups, group = _groups(grid)
     catch = grid.labelled(cells.CAUGHT)
     draft = Draft(counts, groups, k)
-    cohorts = None
+    cohorts, position = None, np.zeros(len(counts), int)
     for g in range(len(draft.cell)):
-        for number, row in enumerate(np.flatnonzero((group == g) & catch)):
+        for number, row in enumerate(np.flatnonzero((group == g) & catch).tolist()):
             if number:
                 raise counts.error(row, 0, "this is a second row of total catches.")
             draft.catch[g] = row * k + np.arange(k)
@@ -160,7 +161,7 @@ def _triangle(grid: Grid, occasions: Occasions | None) -> BatchData:
         release = _release_of_each_row(part, occasions)
         _check_triangle(part.counts, release)
         draft.cell[g, release] = rows[:, None] * k + np.arange(k)
-        cohorts = cohorts or _cohort_labels(part, release)
+        cohorts, position[rows] = cohorts or _cohort_labels(part, release), release
     if not grid.header:
         _note_doubts(counts.take(~catch), groups is not None)
     hint = (
@@ -168,6 +169,9 @@ def _triangle(grid: Grid, occasions: Occasions | None) -> BatchData:
         "is not a triangle."
     )
     labels, times = occasions[:2] if occasions else (None, None)
+    for column in map(grid.labels.take(~catch).column, range(grid.labels.width)):
+        if times is None and are_dates(column):
+            times = times_beside(column, position[~catch], k)
     return draft.finish("triangle", labels, times, cohorts, hint)
 
 

@@ -58,6 +58,10 @@ def spell(value: Any) -> str:
     """A value from a workbook, frame or array, as the text that would stand for it in a file."""
     if isinstance(value, str):
         return value
+    if type(value) is int:
+        return str(value)
+    if type(value) is float:
+        return _spell_float(value)
     if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return ""
     if isinstance(value, bytes):
@@ -108,7 +112,8 @@ def classify(text: str, decimal: str = ".") -> tuple[int, float]:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     if _PLAIN.fullmatch(text) and (decimal in text or not is_either(text)):
-        return NUMBER, float(text.replace(",", "."))
+        value = float(text.replace(",", "."))
+        return (NUMBER, value) if math.isfinite(value) else (TEXT, math.nan)
     if grouped := _GROUPED.fullmatch(text):
         return NUMBER, float(text.replace(grouped["mark"], "").replace(",", "."))
     return NA if text.lower() in _MISSING else TEXT, math.nan

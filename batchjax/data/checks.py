@@ -14,7 +14,7 @@ def float_array(values: Any, name: str) -> np.ndarray:
     """A float copy of ``values``, with NaN for masked entries."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("complex numbers")
         return np.array(values, dtype=float, order="C")

@@ -91,6 +91,11 @@ def read_columns(source: Any, **options: Any) -> dict[str, np.ndarray]:
 
 
 def _records(source: Any, reading: Reading) -> Records:
+    if hasattr(source, "iloc"):
+        names = [*source.index.names, *getattr(source, "columns", ())]
+        if not any(cells.key(str(name)) in _KEY_NAMES for name in names):
+            # With no key, a row of NaN holds an occasion's place and is not an empty row.
+            source = source.astype(object).where(source.notna(), "NA")
     table = read_table(source, reading)
     if isinstance(source, Mapping):
         reading.name = "the covariates"
@@ -111,7 +116,7 @@ def _records(source: Any, reading: Reading) -> Records:
 def _is_units(body: Table) -> bool:
     """Whether the first row holds units such as (mm) over columns of numbers."""
     kinds = body.take(slice(3)).kinds
-    over_numbers = (kinds[0] == TEXT) & (kinds[1:] == NUMBER).all(axis=0)
+    over_numbers = (kinds[0] == TEXT) & (kinds[1:].max(axis=0, initial=0) == NUMBER)
     units = all(re.fullmatch(r"[^\d#]{0,12}\d?[)\]]?", text) for text in body.row(0))
     return len(body) > 2 and over_numbers.any() and units and not (kinds[0] == NUMBER).any()
 
@@ -120,6 +125,8 @@ def _read_one(source: Any, reading: Reading) -> _Columns:
     records, columns = _records(source, reading), _Columns()
     keys = {name: records.find(names) for name, names in _KEYS.items()}
     date = records.find(("date",))
+    if not (date or records.names[0] or any(keys.values())) and are_dates(records.body.column(0)):
+        date = records.body.column(0)  # a frame's index
     if keys["occasion"] is None and keys["cohort"] is None:
         keys["occasion"] = date
     elif date:

@@ -35,6 +35,8 @@ def _seconds(year: str, month: str | int, day: str | int) -> int | None:
         return None
     # Two-digit years turn at 1969, as in POSIX.
     full = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 69 else 1900)
+    if not 1600 <= full < 3000:
+        return None
     try:
         return (datetime(full, int(month), int(day)) - _EPOCH).days * 86400
     except ValueError:

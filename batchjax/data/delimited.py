@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def decode(raw: bytes, reading: Reading) -> str:
     except UnicodeError as error:
         if encoding:
             raise reading.error(f"it is not {encoding} text ({error}). Set --encoding.") from None
-        text = "\0" if b"\0" in raw else _guess_code_page(raw, reading)
+        text = raw.decode("latin-1") if b"\0" in raw else _guess_code_page(raw, reading)
     if "\0" in (text := text.rstrip("\0")):
         raise reading.error("it is neither text nor an xlsx, xls or ods workbook.")
     # Text copied from a README or a chat can bring its code fence along.
@@ -90,10 +90,11 @@ def _delimiter(text: str) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         return declared[1]
     bare = re.sub(r'"[^"]*"', "q", "".join(lines)).splitlines()
-    if len(bare) > 1 and not re.search(r"[,;\t]", bare[0]):
-        one_column = (re.fullmatch(r"\s*(-?\d+(,\d+)?|NA)\s*", line) for line in bare[1:])
-        if re.search(r"[^\W\d]", bare[0]) and all(one_column):
-            return ";"
+    # One column of decimal commas has no comma in its heading.
+    heading = list(takewhile(lambda line: not re.search(r"[,;\t]|^[^A-Za-z]*$", line), bare))
+    column = [re.fullmatch(r" *(-?\d+(,\d+)?|NA) *", line) for line in bare[len(heading) :]]
+    if heading and column and all(column):
+        return ";"
     agreement = {}
     for mark in _DELIMITERS:
         widths = Counter(line.count(mark) for line in bare if mark in line.strip(" "))
@@ -154,7 +155,7 @@ def _without_comments(table: Table) -> Table:
     if not marked.any() or marked.all():
         return table
     usual = np.bincount(table.widths[~marked]).argmax()
-    for row in np.flatnonzero(marked):
+    for row in np.flatnonzero(marked).tolist():
         # A full row may be a header, or begin with an id such as #A12.
         if table.widths[row] == usual and table.codes[row, 1:].any():
             marked[row] = table.text(row).startswith("# ") and not marked[:row].all()
@@ -174,7 +175,11 @@ def _align_header(table: Table) -> Table:
         return table
     if (table.words.kinds[below[0]] == TEXT).all() and (table.words.kinds[below] == NUMBER).any():
         return table  # a title, with the header below it
-    if len(np.unique(below[:, 0])) < len(below):
+    numbers = table.words.values[below[:, 0]]
+    if len(np.unique(below[:, 0])) < len(below) or table.lines[row + 1] > table.lines[row] + 1:
+        return table
+    # Numbers for row names are what is left of 1, 2, 3 after sorting or subsetting.
+    if " " in "".join(table.row(row)) and (np.diff(numbers) < 0).any():
         return table
     codes, widths = table.codes.copy(), table.widths.copy()
     codes[row], widths[row] = np.roll(codes[row], 1), table.width

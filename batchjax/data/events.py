@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,16 @@ from batchjax.data import cells, dates, history_rows
 from batchjax.data.cells import DASH, NUMBER
 from batchjax.data.histories import HistoryData
 from batchjax.data.limits import MAX_HISTORY_OCCASIONS, check_history_size, check_limit
-from batchjax.data.occasions import are_dates, read_occasions
+from batchjax.data.occasions import are_dates, read_occasions, times_beside
 from batchjax.data.records import Records
-from batchjax.data.table import Reading, Table
+from batchjax.data.table import Reading, Table, Words
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
 
-WHEN = ("date", "datetime", "timestamp", "capturedate", "occasion", "day", "time", "year")
+_DATE = ("date", "datetime", "timestamp", "capturedate")
+WHEN = (*_DATE, "occasion", "day", "time", "year")
 _PERIOD = ("period", "primaryperiod", "primary", "session")
+_CALENDAR = ("year", "season", "month", "week")
 _DETECTED = ("caught", "captured", "detected", "detect", "seen", "present")
 _DAY = 86400
 _UNITS = {"weeks": 7 * _DAY, "days": _DAY, "hours": 3600, "minutes": 60, "seconds": 1}
@@ -46,7 +48,9 @@ class _Schedule(NamedTuple):
 
 
 def read_events(records: Records, cuts: Cuts, groups: Any) -> HistoryData:
-    identity, when = records.need(cells.ID), records.need(WHEN)
+    identity = records.need(cells.ID)
+    # The user's own numbering of occasions comes before a cut into days.
+    when = (None if cuts.given() else records.find(("occasion",))) or _when(records)
     reading = when.reading
     identity.refuse(identity.kinds < NUMBER, "every row needs an id, but this is {}.")
     when.refuse(when.kinds < NUMBER, "every row needs a date, but this is {}.")
@@ -81,6 +85,22 @@ def read_events(records: Records, cuts: Cuts, groups: Any) -> HistoryData:
         times=schedule.times,
         occasion_labels=schedule.labels,
     )
+
+
+def _when(records: Records) -> Table:
+    """The column of dates or times, put together from year, month and day if need be."""
+    keys = set(map(cells.key, records.names))
+    if not {"year", "month", "day"} <= keys or keys & set(_DATE):
+        return records.need(WHEN)
+    year, month, day = (records.need([name]) for name in ("year", "month", "day"))
+    parts, index = np.unique(
+        np.hstack([year.codes, month.codes, day.codes]), axis=0, return_inverse=True
+    )
+    texts = ["-".join(cells.label(day.words.texts[code]) for code in row) for row in parts]
+    words = Words(["", *texts], day.reading)
+    day = replace(day, words=words, codes=index.reshape(-1, 1) + 1)
+    day.dates()
+    return day
 
 
 def _animals(identity: Table) -> tuple[list[str], np.ndarray]:
@@ -129,9 +149,9 @@ def _per_animal(values: np.ndarray, animal: np.ndarray, size: int) -> tuple[np.n
     known = _known(values)
     first = np.full(size, len(values))
     np.minimum.at(first, animal[known], np.flatnonzero(known))
-    own = np.append(values, None if values.dtype == object else values[:1])[first]
-    if values.dtype.kind == "f":
-        own[first == len(values)] = np.nan
+    own = values[np.minimum(first, len(values) - 1)]
+    if (unknown := first == len(values)).any():
+        own[unknown] = None if values.dtype == object else np.nan
     return own, known & (own[animal] != values)
 
 
@@ -160,13 +180,12 @@ def _losses(
     records: Records, identity: Table, animal: np.ndarray, occasion: np.ndarray, caught: np.ndarray
 ) -> np.ndarray:
     lost = history_rows.find_losses(records)
-    latest = np.full(animal.max() + 1, -1)
-    np.maximum.at(latest, animal[lost], occasion[lost])
-    identity.refuse(
-        (latest >= 0)[animal] & caught & (occasion > latest[animal]),
-        "the animal {} is caught after it was lost on capture.",
-    )
-    return latest >= 0
+    never = occasion.max() + 1
+    end = np.full(animal.max() + 1, never)
+    np.minimum.at(end, animal[lost], occasion[lost])
+    again = caught & (occasion > end[animal])
+    identity.refuse(again, "the animal {} is caught after it was lost on capture.")
+    return end < never
 
 
 def _schedule(records: Records, when: Table, cuts: Cuts) -> _Schedule:
@@ -175,22 +194,41 @@ def _schedule(records: Records, when: Table, cuts: Cuts) -> _Schedule:
         raise InputError("Give --period-length or --period-gap, not both.")
     stated = cuts.period_length is not None or cuts.period_gap is not None
     period = None if stated else records.find(_PERIOD)
-    if (moments := _moments(records, when, cuts)) is not None:
+    moments = _moments(records, when, cuts)
+    # Day 3 of one year is not day 3 of the next.
+    calendar = [] if moments is not None else [c for n in _CALENDAR if (c := records.find([n]))]
+    calendar = [column for column in calendar if len(np.unique(column.codes)) > 1]
+    if calendar and not period and (len(calendar) > 1 or cuts.given()):
+        raise reading.error(
+            f"the time of an event is spread over columns {when.columns[0]} and "
+            f"{listed(column.columns[0] for column in calendar)}. Give it in one column, 'date'."
+        )
+    period = period or next(iter(calendar), None)
+    if moments is not None:
         schedule = _cut(moments, when, cuts, dated=True)
     elif cuts.given():
         when.refuse(when.kinds != NUMBER, f"{cuts.given()[0]} needs dates or numbers, not {{}}.")
         schedule = _cut(when.numbers()[:, 0], when, cuts, dated=False)
     else:
-        if (when.kinds == NUMBER).mean() >= 0.5:
-            when.numbers()
-        found = read_occasions(when, in_order=False)
-        if found.times is not None:
-            reading.note(
-                f"The occasions are the {len(found.labels)} times with a capture "
-                f"({listed(found.labels)}). --occasion-length 1 would keep the times between."
-            )
-        schedule = _Schedule(found.index, found.labels, found.times, None)
-    return _with_periods(schedule, period, restart=moments is None) if period else schedule
+        schedule = _numbered(when)
+    if period:
+        schedule = _with_periods(schedule, period, restart=moments is None)
+    if moments is None and (date := records.find(_DATE)):
+        times = times_beside(date, schedule.occasion, len(schedule.labels))
+        schedule = schedule if times is None else schedule._replace(times=times)
+    return schedule
+
+
+def _numbered(when: Table) -> _Schedule:
+    if (when.kinds == NUMBER).mean() >= 0.5:
+        when.numbers()
+    found = read_occasions(when, in_order=False)
+    if found.times is not None:
+        when.reading.note(
+            f"The occasions are the {len(found.labels)} times with a capture "
+            f"({listed(found.labels)}). --occasion-length 1 would keep the times between."
+        )
+    return _Schedule(found.position, found.labels, found.times, None)
 
 
 def _moments(records: Records, when: Table, cuts: Cuts) -> np.ndarray | None:
@@ -297,7 +335,7 @@ def _with_periods(schedule: _Schedule, column: Table, restart: bool) -> _Schedul
     k = len(schedule.labels)
     if restart:
         found = read_occasions(column, in_order=False)
-        names, period = list(found.labels), found.index
+        names, period = list(found.labels), found.position
     else:
         names, period = column.levels("period")
     pairs, index = np.unique(period * k + schedule.occasion, return_inverse=True)

@@ -12,7 +12,7 @@ from batchjax.data.histories import NOT_SAMPLED, HistoryData
 from batchjax.data.limits import check_history_size
 from batchjax.data.records import Records
 from batchjax.data.table import Reading, Table
-from batchjax.data.wording import counted, listed, quoted
+from batchjax.data.wording import counted, quoted
 from batchjax.errors import InputError
 
 LOST = ("lost", "loss", "lossoncapture", "removed", "dead", "died")
@@ -25,7 +25,7 @@ _RETYPE = "Format the column as text and enter the histories again"
 def from_strings(
     texts: Sequence[str], occasions: int | None, place: Callable[[int], str], reading: Reading
 ) -> np.ndarray:
-    """The matrix for histories such as ``0110.1``. ``place(i)`` names the place of history ``i``."""
+    """The matrix for histories such as ``0110.1``. ``place(i)`` names where history ``i`` is."""
     texts = [text.replace(" ", "") for text in texts]
     if all(re.fullmatch(r"1[01]*[.,]0+", text) for text in texts) and len(set(map(len, texts))) > 1:
         texts = [cells.label(text) for text in texts]  # numbers that were saved as 1011.0
@@ -100,8 +100,8 @@ def flags(table: Table) -> np.ndarray:
     """Each cell as 1 or 0, whether written as a number or a word; NaN for anything else."""
     used = np.zeros(len(table.words.texts), bool)
     used[table.codes] = True
-    values = table.words.values.astype(np.float32)
-    values[(table.words.values != 0) & (table.words.values != 1)] = np.nan
+    numbers = table.words.values
+    values = np.where((numbers == 0) | (numbers == 1), numbers, np.nan).astype(np.float32)
     for code in np.flatnonzero(used & np.isnan(values)).tolist():
         word = table.words.texts[code].lower()
         values[code] = 1 if word in _YES else 0 if word in _NO else np.nan
@@ -120,7 +120,8 @@ def names_of(groups: Any) -> list[str]:
 
 def find_group(records: Records, groups: Any) -> np.ndarray | None:
     """Each row's group: from the columns that ``groups`` names, or else the one headed group."""
-    columns = [records.need([name]) for name in names_of(groups)] or [records.find(cells.GROUP)]
+    named: list[Table | None] = [records.need([name]) for name in names_of(groups)]
+    columns = named or [records.find(cells.GROUP)]
     parts = []
     for column in filter(None, columns):
         column.refuse(np.isin(column.kinds, (DASH, NA)), "every row needs a group, but this is {}.")
@@ -176,8 +177,6 @@ def assemble(
     histories.flags.writeable = False
     if not (histories.max(initial=0) == 1):
         raise reading.error("no animal in it was ever caught.")
-    if clash := [name for name in covariates or () if cells.key(name) in cells.FREQ]:
-        raise reading.error(f"it has a second column of frequencies, {listed(map(quoted, clash))}.")
     return HistoryData(
         histories,
         np.abs(freq[keep]),

@@ -29,7 +29,8 @@ def read_history_table(
     records = _records(table, layout)
     strings = None if layout == "columns" else _find_strings(records, layout == "ch")
     identity = records.find(cells.ID)
-    freq = records.find(cells.FREQ)
+    plainly_freq = records.find(("freq", "frequency"))
+    freq = plainly_freq or records.find(cells.FREQ)
     group = history_rows.find_group(records, groups)
     lost = history_rows.find_losses(records)
     totals = records.find(cells.TOTAL)
@@ -47,8 +48,13 @@ def read_history_table(
         table.reading.note("Ignored the column of totals. Frequencies belong in a column 'freq'.")
     if identity:
         _note_repeats(identity)
+    if freq and not plainly_freq and len(records.header):
+        _refuse_other_counts(freq, histories)
     if freq:
         freq.refuse(freq.kinds < NUMBER, "every row needs a frequency, but this is {}.")
+    covariates = history_rows.covariate_columns(records)
+    if not freq and not identity:
+        _note_possible_frequencies(table, histories, covariates)
     return history_rows.assemble(
         table.reading,
         "ch" if strings else "columns",
@@ -56,7 +62,7 @@ def read_history_table(
         freq.counts(signed=True)[:, 0] if freq else np.ones(len(histories)),
         lost=lost,
         group=group,
-        covariates=history_rows.covariate_columns(records),
+        covariates=covariates,
         **extras,
     )
 
@@ -66,7 +72,7 @@ def has_occasion_columns(table: Table) -> bool:
     body = table.take(slice(1, None))
     coded = ~np.isnan(flags(body))
     binary = (coded | (body.kinds < NUMBER)).all(axis=0) & coded.any(axis=0)
-    return sum(bool(figures(table.text(0, c))) for c in np.flatnonzero(binary)) > 1
+    return sum(bool(figures(table.text(0, c))) for c in np.flatnonzero(binary).tolist()) > 1
 
 
 def _records(table: Table, layout: str | None) -> Records:
@@ -81,12 +87,12 @@ def _records(table: Table, layout: str | None) -> Records:
     binary = coded.all(axis=0) & (below.codes != 0).any(axis=0)
     unlike = np.isnan(flags(top))[0] & (top.kinds[0] >= NUMBER)
     over_words = (below.kinds == NUMBER).any(axis=0) & (top.kinds[0] == TEXT)
-    # One odd cell is a slip in the first history, unless the row counts the occasions 1, 2.
-    headed = 2 * (unlike & binary).sum() >= max(binary.sum(), 1) or (
-        not binary.any() and over_words.any() and not any(map(_is_history, top.row(0)))
-    )
+    strings = np.array([_is_history(text) for text in top.row(0)])
+    # One odd cell is a slip in the first history, unless the row counts the occasions.
+    headed = 2 * (unlike & binary & ~strings).sum() > binary.sum()
+    headed = headed or (not binary.any() and over_words.any() and not strings.any())
     counting = top.values[0, binary]
-    headed = headed or (len(counting) > 2 and (np.diff(counting) == 1).all())
+    headed = headed or (len(counting) > 1 and (np.diff(counting) == 1).all() and counting[-1] > 1)
     return Records.below(table, start, headed=bool(headed))
 
 
@@ -120,7 +126,10 @@ def _occasion_columns(records: Records) -> list[int]:
     filled = (body.kinds >= NUMBER).sum(axis=0)
     coded = (~np.isnan(flags(body))).sum(axis=0)
     free = [c for c in range(body.width) if c not in records.used]
-    binary = [c for c in free if coded[c] >= 0.8 * filled[c]]
+    # A column stays an occasion in spite of a slip, so that the slip is reported.
+    rising = (np.diff(body.take(slice(9)).values, axis=0) > 0).all(axis=0)
+    slip = (filled - coded == 1) & (coded > 1) & ~rising
+    binary = [c for c in free if coded[c] >= 0.8 * filled[c] or slip[c]]
     if not len(records.header):
         # A slip must not turn an occasion into something else: only the two ends are in doubt.
         inner = range(binary[0], binary[-1] + 1) if binary else range(0)
@@ -161,11 +170,12 @@ def _from_columns(records: Records, occasions: int | None) -> tuple[np.ndarray, 
         raise reading.error(f"it has {len(chosen)} occasions, but --occasions is {occasions}.")
     check_history_size(len(records.body), len(chosen), reading.name)
     records.used.update(chosen)
-    block, extras = records.body.take(columns=chosen), {}
+    block = records.body.take(columns=chosen)
+    extras: dict[str, Any] = {}
     if len(records.header):
         header = records.header.take(columns=chosen)
         found = header_occasions(header)
-        block = block.take(columns=np.argsort(found.index))
+        block = block.take(columns=np.argsort(found.position))
         periods = (
             _periods(found.labels) if found.times is None or header.kinds[0, 0] != TEXT else None
         )
@@ -243,9 +253,45 @@ def _unnamed_frequencies(records: Records, strings: bool) -> Table | None:
         records.used.add(after)
         body.reading.note(f"With no header, column {freq.columns[0]} was read as the frequencies.")
     if rest := [c for c in range(body.width) if c not in records.used]:
+        for column in map(body.column, rest):
+            ids = len(column.distinct()[0]) == len(column)
+            column.refuse(
+                (column.kinds == NUMBER) & np.isnan(flags(column)) & (not ids),
+                "{} is not 1 or 0. If this column is not an occasion, add a header that names it.",
+            )
         body.reading.note(f"With no header, ignored column {listed(body.columns[rest])}.")
         records.used.update(rest)
     return freq
+
+
+def _refuse_other_counts(column: Table, histories: np.ndarray) -> None:
+    """A column headed n or count may number the rows, or count each animal's captures."""
+    values = column.values[:, 0]
+    meanings = {
+        "each row's number": np.arange(1, len(values) + 1),
+        "each history's number of captures": (histories == 1).sum(axis=1),
+    }
+    for meaning, expected in meanings.items():
+        if len(values) > 3 and values.max() > 1 and (values == expected).all():
+            raise column.reading.error(
+                f"column {column.columns[0]} holds {meaning}, so it may not be a frequency. "
+                "Head it 'freq' if it is one, and 'total' or 'id' if not."
+            )
+
+
+def _note_possible_frequencies(
+    table: Table, histories: np.ndarray, covariates: dict[str, np.ndarray]
+) -> None:
+    whole = [
+        quoted(name)
+        for name, values in covariates.items()
+        if values.dtype == float and (values % 1 == 0).all() and values.max() > 1
+    ]
+    if whole and len({row.tobytes() for row in histories}) == len(histories):
+        table.reading.note(
+            f"Each row was read as one animal. If {listed(whole)} holds frequencies, "
+            "head it 'freq'."
+        )
 
 
 def _note_repeats(identity: Table) -> None:

@@ -73,9 +73,9 @@ def _records(text: str, reading: Reading) -> Iterator[tuple[int, list[str]]]:
                 yield start, fields
                 fields = []
             words = part.split()
-            if fields and words and len(words[0]) == len(fields[0]) > 2:
-                if not words[0].strip("01."):
-                    raise _unended(fields, start, reading)
+            alike = fields and words and len(words[0]) == len(fields[0]) > 2
+            if alike and not words[0].strip("01."):
+                raise _unended(fields, start, reading)
             if not fields:
                 start = number
             fields += words
@@ -133,9 +133,9 @@ def _count_groups(numbers: Table, comments: str, pooled: bool) -> int:
     if whole == 1:
         return 1
     stated = re.search(r"\bgroups\s*[=:]\s*(\d+)|\b(\d+)\s+groups?\b", comments, re.IGNORECASE)
-    if stated and 1 <= (size := int(stated[1] or stated[2])) <= whole:
-        if values[:, :size].any(axis=1).all() or size == whole:
-            return size
+    size = int(stated[1] or stated[2]) if stated else 0
+    if size == whole or (size < whole and values[:, :size].any(axis=1).all()):
+        return size
     # With a row for each animal, its group's column is 1 and the other groups' are 0.
     for size in range(whole, 0, -1):
         part = values[:, :size]

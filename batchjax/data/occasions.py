@@ -1,6 +1,7 @@
 """The order and the times of occasions, from their labels."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,13 @@ from batchjax.data.wording import listed
 class Occasions(NamedTuple):
     labels: tuple[str, ...]  # in order of time
     times: np.ndarray | None
-    index: np.ndarray  # the occasion of each cell that was read
+    position: np.ndarray  # the occasion of each cell that was read
 
 
 def are_dates(labels: Table) -> bool:
     """Whether most labels are dates, so that any other is a slip to report."""
+    if not labels.codes.size:
+        return False
     if (labels.kinds == NUMBER).all() and dates.from_serial(labels.values):
         return True
     texts = labels.distinct()[0][:200]
@@ -69,7 +72,7 @@ def read_occasions(labels: Table, in_order: bool) -> Occasions:
 def _sortable(numbers: list[tuple[int, ...]]) -> bool:
     """Whether the numbers count 1, 2, 3 in some order. c19, c110, c21 do not, and must stay."""
     ordered = sorted(numbers)
-    steps = zip(ordered, ordered[1:], strict=False)
+    steps = pairwise(ordered)
     return all(b == (*a[:-1], a[-1] + 1) or (len(b) == 2 and b == (a[0] + 1, 1)) for a, b in steps)
 
 
@@ -77,13 +80,30 @@ def header_occasions(header: Table) -> Occasions:
     """The occasions of a header row, which must name each of them once."""
     header.refuse(header.codes == 0, "this column of counts has no heading.")
     occasions = read_occasions(header, in_order=True)
-    index = occasions.index
+    index = occasions.position
     repeated = np.ones(len(index), bool)
     repeated[np.unique(index, return_index=True)[1]] = False
     header.refuse(repeated, "a second column is headed {}.")
     if (np.diff(index) < 0).any():
         header.reading.note(f"Columns were put in order of time: {listed(occasions.labels)}.")
     return occasions
+
+
+def times_beside(column: Table, position: np.ndarray, occasions: int) -> np.ndarray | None:
+    """Days from a column of dates beside numbered occasions: each occasion's earliest date."""
+    reading, dated = column.reading, column.kinds[:, 0] >= NUMBER
+    known = column.take(dated)
+    seconds = np.full(occasions, np.inf)
+    if are_dates(known):
+        np.minimum.at(seconds, position[dated], known.dates()[:, 0])
+    if np.isinf(seconds).any() or (np.diff(seconds) <= 0).any():
+        reading.note(
+            f"The dates in column {column.columns[0]} were not used, as they do not give each "
+            "occasion a later date than the one before. Give uneven gaps in --times."
+        )
+        return None
+    reading.note(f"The occasions' times are the dates in column {column.columns[0]}.")
+    return (seconds - seconds[0]) / 86400
 
 
 def note_times(labels: Table, occasions: Occasions) -> None:

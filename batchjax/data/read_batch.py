@@ -10,10 +10,11 @@ from batchjax.data.checks import choice
 from batchjax.data.histories import HistoryData
 from batchjax.data.records import Records, first_full_row, header_with
 from batchjax.data.sources import read_table
-from batchjax.data.table import Reading
+from batchjax.data.table import Reading, Table
 from batchjax.errors import InputError
 
 LAYOUTS = ("triangle", "square", "long")
+_LONG_NAMES = (cells.RELEASE, cells.OCCASION, COUNT)
 
 
 def read_batch(
@@ -47,7 +48,7 @@ def read_batch(
     reading = Reading("", sheet, encoding, decimal, date_order, blanks)
     table = read_table(source, reading)
     if layout in (None, "long"):
-        row = header_with(table, cells.RELEASE, cells.OCCASION, COUNT)
+        row = header_with(table, *_LONG_NAMES)
         if row is None:
             row = _misnamed_long_header(table)
         if row is not None or layout == "long":
@@ -55,18 +56,12 @@ def read_batch(
     return read_matrix(table, layout)
 
 
-def _misnamed_long_header(table: Any) -> int | None:
-    """A header with two of the three names and no occasions in it, to report the third."""
+def _misnamed_long_header(table: Table) -> int | None:
+    """A short header with two of the three names and no occasions in it, to report the third."""
     for row, keys in table.top():
-        found = sum(
-            any(k in names for k in keys) for names in (cells.RELEASE, cells.OCCASION, COUNT)
-        )
-        below = row + 1 < len(table) and table.codes[row + 1, table.codes[row] != 0].all()
-        if (
-            found == 2
-            and below
-            and sum(map(bool, keys)) <= 4
-            and not any(map(str.isdigit, "".join(keys)))
-        ):
+        found = sum(bool(set(keys) & set(names)) for names in _LONG_NAMES)
+        short = sum(map(bool, keys)) <= 4 and not any(map(str.isdigit, "".join(keys)))
+        filled = row + 1 < len(table) and table.codes[row + 1, table.codes[row] != 0].all()
+        if found == 2 and short and filled:
             return row
     return None

@@ -3,6 +3,8 @@
 from datetime import date, timedelta
 from typing import Any
 
+import numpy as np
+
 from batchjax.data import cells, delimited, inp
 from batchjax.data.batch import BatchData
 from batchjax.data.checks import choice
@@ -62,6 +64,9 @@ def read_histories(
         occasions = int(occasions)
     reading = Reading("", sheet, encoding, decimal, date_order, blanks)
     cuts = Cuts(occasion_length, period_length, period_gap, start)
+    plain = layout in (None, "columns") and not (cuts.given() or groups or occasions or blanks)
+    if plain and _is_history_matrix(source):
+        return HistoryData(source, source="the array", layout="columns")
     loaded = load(source, reading)
     if isinstance(loaded, str):
         if layout == "inp" or (layout is None and inp.looks_like_inp(loaded, reading.name)):
@@ -76,6 +81,13 @@ def read_histories(
         return read_events(log, cuts, groups)
     _refuse_cuts(cuts, reading)
     return read_history_table(loaded, layout, groups, occasions)
+
+
+def _is_history_matrix(source: Any) -> bool:
+    """Whether it is an array in ``HistoryData``'s own coding, which needs no reading."""
+    if type(source) is not np.ndarray or source.ndim != 2 or source.dtype.kind not in "biuf":
+        return False
+    return bool(source.size and np.fmax.reduce(source, axis=None) == 1)
 
 
 def _event_log(table: Table, stated: bool) -> Records | None:

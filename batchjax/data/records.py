@@ -97,8 +97,12 @@ def first_full_row(table: Table) -> int:
         wordy = (kinds == TEXT).sum() >= max((kinds == NUMBER).sum(), 1)
         below = filled[row + 1 :]
         sparse = filled[row] == 1 < np.median(below) or 2 * filled[row] < np.median(below)
+        sparse = sparse and not (top.width == 2 and kinds[0] == BLANK)  # a name beside row names
         wordy_next = (top.kinds[row + 1] == TEXT).sum() > (top.kinds[-1] == TEXT).sum()
-        odd = wordy_next and (top.widths[row] != usual or filled[row] < below.max())
+        apart = top.lines[row + 1] > top.lines[row] + 1
+        prose = apart or (top.reading.delimiter == " " and top.widths[row] < usual)
+        misfit = top.widths[row] != usual
+        odd = (prose and misfit) or (wordy_next and (apart or misfit or filled[row] < below.max()))
         if not (wordy and (sparse or odd)):
             return row
     return 0

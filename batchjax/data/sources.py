@@ -1,5 +1,7 @@
 """The one table reader: a file, standard input, a frame or an array becomes a ``Table``."""
 
+import gzip
+import io
 import os
 import sys
 import zlib
@@ -55,7 +57,7 @@ def _read_bytes(source: Any, reading: Reading) -> bytes:
     try:
         if isinstance(source, str) and source == "-":
             reading.name = "standard input"
-            raw = getattr(sys.stdin, "buffer", sys.stdin).read(MAX_FILE_BYTES + 1)
+            raw = _read_in_pieces(getattr(sys.stdin, "buffer", sys.stdin))
         elif isinstance(source, str | os.PathLike):
             reading.name = os.fspath(source)
             path = Path(os.path.expanduser(source))
@@ -64,11 +66,11 @@ def _read_bytes(source: Any, reading: Reading) -> bytes:
                 raw = _read_in_pieces(file)
         else:
             reading.name = str(getattr(source, "name", "the stream"))
-            raw = source.read(MAX_FILE_BYTES + 1)
+            raw = _read_in_pieces(source)
         if isinstance(raw, str):
             raw, reading.encoding = raw.encode(errors="replace"), "utf-8"
         elif raw.startswith(b"\x1f\x8b"):
-            raw = _gunzip(raw)
+            raw = _read_in_pieces(gzip.GzipFile(fileobj=io.BytesIO(raw)))
     except FileNotFoundError:
         raise InputError(f"{reading.name or quoted('')}: there is no such file.") from None
     except InputError:
@@ -81,20 +83,13 @@ def _read_bytes(source: Any, reading: Reading) -> bytes:
     return raw
 
 
-def _read_in_pieces(file: Any) -> bytes:
+def _read_in_pieces(file: Any) -> Any:
     """Read to the end or just past the limit: a pipe does not tell its size beforehand."""
     pieces, size = [], 0
     while size <= MAX_FILE_BYTES and (piece := file.read(1 << 22)):
         pieces.append(piece)
         size += len(piece)
-    return b"".join(pieces)
-
-
-def _gunzip(raw: bytes) -> bytes:
-    import gzip
-    import io
-
-    return _read_in_pieces(gzip.GzipFile(fileobj=io.BytesIO(raw)))
+    return pieces[0][:0].join(pieces) if pieces else b""  # text or bytes, as the file gives
 
 
 def _spelled(values: Any) -> list[str]:

@@ -1,10 +1,10 @@
 """A grid of cells that remembers where each came from."""
 
-from array import array
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from functools import cache
+from itertools import chain, count, islice
 from typing import Any
 
 import numpy as np
@@ -73,21 +73,25 @@ class Table:
     def from_rows(cls, rows: Iterable[tuple[int, Sequence[str]]], reading: Reading) -> "Table":
         """The table of numbered rows, without its empty rows and columns."""
         code: dict[str, int] = defaultdict(count(1).__next__, {"": 0})
-        flat, lines, widths, widest = array("i"), array("i"), array("i"), 0
-        for line, row in rows:
-            if any(row):
-                flat.extend(map(code.__getitem__, row))
-                lines.append(line)
-                widths.append(len(row))
-                if len(row) > widest or not len(lines) % 1024:
-                    widest = max(widest, len(row))
-                    check_limit(len(lines) * widest, MAX_TABLE_CELLS, "cells", reading.name)
+        filled = (row for row in rows if any(row[1]))
+        pieces: list[np.ndarray] = []
+        shapes: list[np.ndarray] = []
+        height = widest = 0
+        while block := list(islice(filled, 256)):
+            numbers, fields = zip(*block, strict=True)
+            shapes.append(np.array([numbers, list(map(len, fields))], np.int32))
+            height, widest = height + len(block), max(widest, int(shapes[-1][1].max()))
+            check_limit(height * widest, MAX_TABLE_CELLS, "cells", reading.name)
+            pieces.append(np.fromiter(map(code.__getitem__, chain(*fields)), np.int32))
+        if not pieces:
+            raise reading.error("there is nothing in it.")
+        lines, widths = np.hstack(shapes)
         cleaned: dict[str, int] = defaultdict(count().__next__)
         recode = np.array([cleaned[cells.clean(text)] for text in code], np.int32)
-        codes = np.zeros((len(lines), widest), np.int32)
-        codes[np.arange(widest) < np.asarray(widths)[:, None]] = recode[np.asarray(flat)]
-        words, numbers = Words(list(cleaned), reading), np.arange(1, widest + 1)
-        table = cls(reading, words, codes, np.asarray(lines), numbers, np.asarray(widths))
+        codes = np.zeros((height, widest), np.int32)
+        codes[np.arange(widest) < widths[:, None]] = recode[np.concatenate(pieces)]
+        words = Words(list(cleaned), reading)
+        table = cls(reading, words, codes, lines, np.arange(1, widest + 1), widths)
         if not codes.any():
             raise reading.error("there is nothing in it.")
         return table.take(codes.any(axis=1), codes.any(axis=0))
@@ -170,7 +174,7 @@ class Table:
         """The table without the rows in the mask ``rows``, with a note that says so."""
         if not rows.any():
             return self
-        where = np.flatnonzero(rows)
+        where = np.flatnonzero(rows).tolist()
         start = quoted(" ".join(filter(None, self.row(where[0]))))
         self.reading.note(f"Skipped {what} at {listed(map(self.line, where), 3)}: {start}.")
         return self.take(~rows)
@@ -179,7 +183,6 @@ class Table:
         """Each cell's number, with NaN where there is none. Text is an error."""
         self.refuse(self.kinds == TEXT, "{} is not a number.")
         values = self.values
-        self.refuse(np.isinf(values), "{} is too large a number.")
         if not self.words.settled:
             self._check_decimal(whole)
         return values
@@ -245,7 +248,9 @@ class Table:
         kinds = self.kinds[:, 0]
         words, numbers = kinds == TEXT, kinds == NUMBER
         # A few words among numbers are slips, and must not turn a trend into a factor.
-        if not words.any() or len(np.unique(self.codes[numbers])) > 2 * words.sum():
+        kinds_of_word, kinds_of_number = (len(np.unique(self.codes[m])) for m in (words, numbers))
+        rare = kinds_of_word == words.sum() or kinds_of_number > 2 * kinds_of_word
+        if not words.any() or (rare and numbers.sum() >= 2 * words.sum()):
             return self.numbers()[:, 0]
         if numbers.any():
             at = int(words.argmax())
@@ -259,9 +264,12 @@ class Table:
         return values
 
     def top(self) -> Iterator[tuple[int, list[str]]]:
-        """The rows that could be a header, each with the keys of its cells."""
+        """The rows that could be a header, each with the keys of its filled cells."""
+        key = cache(cells.key)
         for row in range(min(len(self), 50)):
-            yield row, [cells.key(text) for text in self.row(row)]
+            codes = self.codes[row]
+            words = codes[self.words.kinds[codes] >= NUMBER].tolist()
+            yield row, [key(self.words.texts[code]) for code in words]
 
 
 def column_letters(number: int) -> str:

@@ -127,8 +127,8 @@ def _choose_sheet(book: Any, reading: Reading) -> tuple[int, list[list[str]]]:
         if not visible:
             raise reading.error("the workbook has no worksheet.")
         # A cover sheet of prose often comes first.
-        name = next((n for n in visible[:-1] if _has_figures(book, n, reading)), None)
-        name = name or (visible[-1] if _has_figures(book, visible[-1], reading) else visible[0])
+        with_figures = (n for n in visible if len(visible) == 1 or _has_figures(book, n, reading))
+        name = next(with_figures, visible[0])
         others = [n for n in visible if n != name and book.get_sheet_by_name(n).end is not None]
         if others:
             reading.note(
