@@ -22,6 +22,13 @@ Note = dict[str, Any] | None
 _DATA: dict[str, Any] = {"BatchData": BatchData, "HistoryData": HistoryData}
 _DATES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
 _MISSING: dict[str, Any] = {"NA": pd.NA, "NaT": pd.NaT}
+_ELEMENTS: dict[str, set[type]] = {
+    "b": {bool},
+    "i": {int},
+    "u": {int},
+    "f": {int, float, type(None)},
+    "M": {str, type(None)},
+}
 
 
 def encode(value: Any) -> tuple[Any, Note]:
@@ -148,9 +155,7 @@ def _decode_array(plain: Any, note: dict[str, Any]) -> np.ndarray:
         return np.array(flat, dtype=str).reshape(shape)
     dtype = np.dtype(note["dtype"])
     # NumPy would turn "12" into a number, 1.5 into 1 and null into False without a word.
-    allowed = {"b": {bool}, "i": {int}, "u": {int}, "f": {int, float, type(None)}}
-    allowed["M"] = {str, type(None)}
-    if dtype.kind not in allowed or not set(map(type, flat)) <= allowed[dtype.kind]:
+    if dtype.kind not in _ELEMENTS or not set(map(type, flat)) <= _ELEMENTS[dtype.kind]:
         raise ValueError(f"an array holds values that are not {dtype.name}")
     return np.array(flat, dtype=dtype).reshape(shape)
 

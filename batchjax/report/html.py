@@ -19,6 +19,7 @@ _PAGE_ROWS = 1000
 _NOTEBOOK_ROWS = 100
 _WIDEST_TRIANGLE = 40
 _MOST_TRIANGLES = 12
+_FOR_PROGRAMS = ("draws", "quantities")
 
 
 def fragment(result: Result) -> str:
@@ -31,7 +32,7 @@ def page(result: Result, images: dict[str, bytes]) -> str:
     from batchjax.report.methods import describe_method
     from batchjax.report.plots import caption
 
-    shown = outline.key_tables(result)
+    shown = outline.key_tables(result).keys() - {"alive"}  # its plot stands in for it
     further = {"coefficients": result.coefficients, **result.tables}
     paragraph, references = describe_method(result)
     return (
@@ -48,7 +49,7 @@ def page(result: Result, images: dict[str, bytes]) -> str:
             further=[
                 _table(name, table, _PAGE_ROWS)
                 for name, table in further.items()
-                if table is not None and not table.empty and name not in shown
+                if table is not None and not table.empty and name not in (*shown, *_FOR_PROGRAMS)
             ],
             paragraph=paragraph,
             references=references,

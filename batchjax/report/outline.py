@@ -15,7 +15,7 @@ PARAMETERS = {
     "c": "Recapture probability",
     "births": "Births and arrivals",
     "initial": "Initial abundance",
-    "recruitment": "Recruitment",
+    "recruitment": "Recruitment rate",
 }
 
 _TITLES = {
@@ -24,7 +24,7 @@ _TITLES = {
     "closed": "Closed-population estimates",
     "open": "Open-population estimates",
     "robust": "Robust-design estimates",
-    "posterior": "Bayesian batch-mark fit",
+    "plan": "Plan of a batch-mark fit",
     "design": "Study design",
     "study": "Simulation study",
     "fit_many": "Fits of many data sets",
@@ -40,10 +40,13 @@ _HEADINGS = {
     "expected": "Observed and expected counts",
     "alive": "Marked animals alive",
     "datasets": "Data sets",
+    "products": "Products that are identified, though their factors are not",
+    "by_model": "Estimates of each model",
+    "assumptions": "Tests of assumptions",
+    "path": "Most likely numbers alive",
     "change": "Relative change in abundance",
     "coverage": "Sample-coverage estimator",
     "bias": "Large-sample relative bias of the sample-coverage estimator",
-    "draws": "Posterior draws",
     "profile": "Profile log-likelihoods",
 }
 
@@ -53,6 +56,9 @@ _STATUSES = {
 }
 
 _LONGEST_OPTION = 120
+# Options that go without saying at these values.
+_USUAL = {"phi_link": "logit", "p_link": "logit", "intervals": "wald", "recruits": "~1"}
+_USUAL |= {"variance": "autodiff", "models": "all", "ranked_by": "aic"}
 
 LEADING_TABLES = ("datasets", "models", "priors")
 _KEY_TABLES: tuple[str, ...] = (
@@ -63,10 +69,12 @@ _KEY_TABLES: tuple[str, ...] = (
     "coverage",
     "bias",
 )
-_KEY_TABLES += ("tests", "goodness")
+_KEY_TABLES += ("products", "alive", "tests", "goodness", "assumptions", "sampler")
 
 
 def title(result: Result) -> str:
+    if result.model.get("bayes"):
+        return "Bayesian batch-mark fit"
     return _TITLES.get(result.analysis) or heading(result.analysis)
 
 
@@ -89,7 +97,9 @@ def level(result: Result) -> float | None:
 
 def estimates_heading(result: Result) -> str:
     confidence = level(result)
-    return "Estimates" + (f", with {100 * confidence:g}% intervals" if confidence else "")
+    what = "Model-averaged estimates" if result.analysis == "compare" else "Estimates"
+    what = "Posterior means" if result.model.get("bayes") else what
+    return what + (f", with {100 * confidence:g}% intervals" if confidence else "")
 
 
 def facts(result: Result) -> dict[str, str]:
@@ -106,18 +116,43 @@ def facts(result: Result) -> dict[str, str]:
         lines["Converged"] = "NO"
     elif not result.estimates.empty:
         lines["Converged"] = "yes"
-    return {name: text for name, text in lines.items() if text}
+    return {name: text for name, text in (lines | _checks(result)).items() if text}
+
+
+def _checks(result: Result) -> dict[str, str]:
+    """The few diagnostics that bear on how to read the result."""
+    found, lines = result.diagnostics, {}
+    if found.get("chat") is not None:
+        lines["c-hat"] = f"{found['chat']:.4g}, by which variances are multiplied"
+    if "bootstrap_failed" in found:
+        lines["Bootstrap"] = f"{found['bootstrap']} refits, {found['bootstrap_failed']} failed"
+    if any(not kernel.startswith("dense") for kernel in found.get("kernels", ())):
+        lines["Lattice error"] = f"{found['lattice_error']:.1e} in the log-likelihood"
+    if "aicc_sample_size" in found:
+        lines["AICc sample size"] = phrase(found["aicc_sample_size"])
+    if result.analysis == "plan":
+        from batchjax.inference.devices import format_size
+
+        plan = found["memory"]
+        lines["Device"] = phrase([result.provenance["device"], result.provenance["precision"]])
+        lines["Memory budget"] = f"{format_size(plan['budget'])} ({plan['budget_from']})"
+        lines["Memory needed"] = ", ".join(
+            f"{format_size(plan[part.lower()])} for the {part}"
+            for part in ("value", "gradient", "Hessian")
+        )
+        lines["Cohorts at a time"] = phrase(plan["cohorts_at_a_time"])
+        lines["Hessian columns at a time"] = phrase(plan["hessian_columns_at_a_time"])
+    return lines
 
 
 def _model_line(result: Result) -> str:
     words = []
     for name, value in result.model.items():
-        if isinstance(value, str) and value.startswith("~"):
-            words.append(phrase(f"{name}{value}"))
-        elif (
-            name != "level" and value is not False and (text := _brief(value)) not in ("", MISSING)
-        ):
-            words.append(f"{phrase(name)}={text}")
+        text = _brief(value)
+        timeless = name == "per" and value == 1 and result.model.get("times") is None
+        if value is False or timeless or name == "level" or text in ("", MISSING, _USUAL.get(name)):
+            continue
+        words.append(phrase(name) + (phrase(value) if text[0] == "~" else f"={text}"))
     return "  ".join(words)
 
 
@@ -137,6 +172,8 @@ def _is_columns(value: Any) -> bool:
 def key_tables(result: Result) -> dict[str, pd.DataFrame]:
     """The tables that belong beside the estimates, or stand in for them."""
     names = [name for name in _KEY_TABLES if name in result.tables]
+    if result.analysis == "fit_many":
+        names = [name for name in names if name == "datasets"]
     if "change" in names and result.model.get("change") is None:
         names.remove("change")
     if result.estimates.empty:

@@ -74,7 +74,8 @@ def further_labels(frame: pd.DataFrame) -> list[str]:
     if "estimate" not in names or "parameter" not in names or not frame.columns.is_unique:
         return []
     at = names.index("estimate")
-    labels, further = names[:at], []
+    labels = names[:at]
+    further: list[str] = []
     for name in names[at:]:
         if name not in (*_SCALED, "status", "fixed"):
             repeats = frame.duplicated([*labels, *further]).sum()

@@ -63,7 +63,8 @@ def test_a_profile_is_shaded_over_its_own_interval():
     (axes,) = batch_result().plot("profile").axes
     (band,) = axes.patches
     assert (band.get_x(), band.get_x() + band.get_width()) == pytest.approx((0.26, 0.34))
-    assert axes.lines[0].get_ydata().max() == pytest.approx(0)
+    x, y = axes.lines[1].get_data()
+    np.testing.assert_allclose(y, -((50 * x - 15) ** 2) / 2, atol=1e-6)
 
 
 def test_models_are_drawn_by_the_criterion_that_ranked_them():

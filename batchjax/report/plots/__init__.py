@@ -58,7 +58,7 @@ _KINDS = {
     "profile": _Kind(
         checks.profile,
         _has_table("profile", "parameter", "value", "loglik"),
-        "Profile log-likelihoods. The shaded band is the interval.",
+        "Profile log-likelihoods, interpolated between the points. The band is the interval.",
     ),
     "alive": _Kind(
         estimates.alive,

@@ -96,17 +96,36 @@ def profile(result: Result) -> Plot:
         part = part.sort_values("value")
         loglik, own = numbers(part, "loglik"), part[labels].iloc[0].to_dict()
         peak = max(np.nanmax(loglik, initial=-np.inf), _maximum(result, labels))
-        axes.plot(numbers(part, "value"), loglik - peak, ".-", color=COLOURS[0], markersize=4)
+        value, drop = numbers(part, "value"), peak - loglik
+        axes.plot(value, -drop, "o", color=COLOURS[0], markersize=3)
+        axes.plot(*_through(value, drop), color=COLOURS[0])
         # The drop that bounds an interval depends on c-hat and on the kind of likelihood, so the
         # interval is taken from the estimates, not from a chi-squared threshold.
         row = _estimate(result, own)
         lower, upper = (numbers(row, end)[:1] for end in ("lower", "upper"))
         if len(row) == 1 and np.isfinite(lower + upper).all():
             axes.axvspan(lower[0], upper[0], color=COLOURS[0], alpha=0.15, linewidth=0)
+            at_ends = np.interp([lower[0], upper[0]], value, drop).max()
+            if np.nanmax(drop) > 3 * at_ends > 0:
+                axes.set_ylim(-3 * at_ends, 0.15 * at_ends)
         axes.set_title(canvas.name_of(own))
         axes.xaxis.set_major_locator(MaxNLocator(5))
     figure.supylabel("Log-likelihood, less its maximum", fontsize=9)
     return figure
+
+
+def _through(value: np.ndarray, drop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A curve through a profile's few points. Its signed square root is close to a line."""
+    from scipy.interpolate import PchipInterpolator
+
+    known = np.isfinite(value + drop)
+    value, first = np.unique(value[known], return_index=True)
+    drop = drop[known][first]
+    if len(value) < 2:
+        return value, -drop
+    root = np.sqrt(drop) * np.where(value < value[drop.argmin()], -1, 1)
+    grid = np.linspace(value[0], value[-1], 200)
+    return grid, -(PchipInterpolator(value, root)(grid) ** 2)
 
 
 def _maximum(result: Result, labels: list[str]) -> float:

@@ -98,7 +98,8 @@ def _along(
     bars = len(table) <= 2 * _MOST_BARS and table[place].nunique() <= _MOST_BARS
     spread = min(0.15 * (len(series) - 1), 0.5) if bars else 0
     shifts = np.linspace(-spread / 2, spread / 2, len(series))
-    handles, marks = [], {}
+    handles = []
+    marks: dict[str, Line2D] = {}
     for (name, part), colour, shift in zip(
         series, canvas.colours(len(series)), shifts, strict=True
     ):
@@ -183,8 +184,8 @@ def _points(
             marks[name] = Line2D([], [], color=GREY, label=name, **look)
 
     if bars:
-        ends = (np.where(np.isnan(end), estimate, end) for end in (lower, upper))
-        (axes.vlines if upright else axes.hlines)(at, *ends, color=colour, linewidth=1.3)
+        low, high = (np.where(np.isnan(end), estimate, end) for end in (lower, upper))
+        (axes.vlines if upright else axes.hlines)(at, low, high, color=colour, linewidth=1.3)
     states = _states(table)
     for state, look in _MARKS.items():
         if bars or state != "ok":
