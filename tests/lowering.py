@@ -18,9 +18,10 @@ def assert_lowers(function, *args):
 
 
 def assert_exports(program, *args):
-    """Lower one program for CUDA and TPU, and find no call back to the host in it."""
+    """Lower one program for CUDA and TPU, find no call back to the host, and return its text."""
     exported = jax.export.export(jax.jit(program), platforms=("cuda", "tpu"))(*args)
     found = re.findall(
         r"@\w*callback\w*|stablehlo\.(?:send|recv|infeed|outfeed)", exported.mlir_module()
     )
     assert not found, found
+    return exported.mlir_module()

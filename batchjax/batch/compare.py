@@ -55,7 +55,7 @@ def compare(
         raise InputError("A pseudo-likelihood has no AIC, so compare needs the exact likelihood.")
     data = read_batch(data)
     named = [models] if isinstance(models, str) else models or STANDARD_MODELS
-    each = [options | {"method": "exact"} | _formulas(model) for model in named]
+    each: list[Any] = [options | {"method": "exact"} | _formulas(model) for model in named]
     warnings = []
     if chat == "estimate":
         first = [fit(data, **own | {"bootstrap": 0, "intervals": "wald"}) for own in each]

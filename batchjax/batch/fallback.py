@@ -55,7 +55,7 @@ def within_memory(
                 raise
             budget = Budget(planned // 2, "lowered after the device ran out of memory")
             notes = [
-                f"The device ran out of memory, so the fit was redone in {format_size(budget.size)}."
+                f"The device ran out of memory; the fit was redone in {format_size(budget.size)}."
             ]
     diagnostics = {**result.diagnostics, "memory": memory}
     if len(moved := np.flatnonzero((asked != exact).any(axis=1))):

@@ -55,7 +55,7 @@ def rough_start(objective: MarkedObjective) -> np.ndarray:
 
 
 def starting_values(objective: MarkedObjective) -> np.ndarray:
-    """Each data set's Huggins estimate of ``phi`` and ``p``, found roughly and kept off the edges."""
+    """Each data set's Huggins estimate, found roughly and kept off the edges."""
     model, theta = objective.model, rough_start(objective)
     pseudo = objective.pseudo(model.taken)
     whole = objective.plan.shape._replace(cohorts=pseudo.trials.shape[1], states=0)

@@ -57,7 +57,7 @@ def loglik(data: BatchData, phi: Any, p: Any) -> Any:
         with jax.enable_x64(True), jax.core.eval_context():
             program = compiled(differentiable.value, "widths")
             return np.float64(program(*values[index], taken * 1.0, cohorts, widths=widths))
-    if jax.config.jax_enable_x64:
+    if jax.enable_x64.value:
         return _derivative(0, widths, values, index, taken, cohorts)
     return _from_float32(
         0, lambda order, x: _derivative(order, widths, x, index, taken, cohorts), values
@@ -92,7 +92,7 @@ def safe_widths(cohorts: Cohort) -> Widths:
 
 
 def _cells(data: BatchData) -> tuple[np.ndarray, Cohort, np.ndarray]:
-    """By cohort and step: which counts were taken, the counts, and flat ``[g, i, j - 1]`` indices."""
+    """By cohort and step: which counts were taken, the counts, and flat indices of intervals."""
     releases, recaptures, _ = data.counts
     k = data.occasions
     cohort = np.arange(len(releases) * (k - 1))[:, None]

@@ -56,7 +56,7 @@ def estimate_many(
     objective = MarkedObjective(model, counts, exact, placement, placement.budget(max_memory))
     parameters, everyone = model.parameters, np.arange(len(releases))
     redundant = fitted.structural_redundancy(likelihood_of(objective))
-    hopeful = objective.recaptures.any(axis=(1, 2))
+    hopeful = objective.recaptures.sum(axis=(1, 2)) > 0
 
     def climb(starts: np.ndarray, rows: np.ndarray) -> Optimum:
         accuracy = {"tolerance": objective.tolerance, "noise": objective.noise}

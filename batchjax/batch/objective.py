@@ -11,21 +11,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from batchjax.batch import chains
+from batchjax.batch import chains, programs
 from batchjax.batch.memory import MemoryPlan, plan_memory
 from batchjax.batch.model import BatchModel
 from batchjax.batch.sums import OverBudget, Sums
 from batchjax.data.batch import Counts
-from batchjax.inference.autodiff import hessian_columns, pad_to, value_gradient_hessian
+from batchjax.inference.autodiff import pad_to
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import Budget, Placement
 from batchjax.inference.optimiser import TOLERANCE, Derivatives
 from batchjax_kernels.batch import study
 from batchjax_kernels.batch.chain import Cohort
-from batchjax_kernels.batch.study import Design, Exact, Links, Pseudo
+from batchjax_kernels.batch.study import Design, Exact, Pseudo
 
 _FLOAT32_TOLERANCE = 1e-6
 _FEW = 8  # fewer data sets than this are evaluated one by one, which needs no second compilation
@@ -120,7 +119,7 @@ class MarkedObjective:
         """The pseudo-likelihood's counts in ``cells``: those observed, or ``seen``."""
         seen = self.recaptures if seen is None else seen
         parts = (self.released[..., None] * cells, seen * cells)
-        return Pseudo(*(pad_to(x, (len(x), *self._padded)) for x in parts))  # type: ignore[arg-type]
+        return Pseudo(*(pad_to(x, (len(x), *self._padded)) for x in parts))
 
     def derivatives(
         self,
@@ -136,7 +135,7 @@ class MarkedObjective:
         size, shape, count = self.model.size, self.plan.shape, len(theta)
         total = np.zeros((count, shape.size + 1, shape.size + shape.places))
         log_sums, outside = np.zeros((count, self._padded[0])), np.zeros(count)
-        program = compiled(differentiate, "links", "columns")
+        program = compiled(programs.differentiate, "links", "columns")
         for piece in self._pieces(theta, rows, design or self.design, exact, shift):
             own = Pseudo(*(x[rows[piece.points], piece.cohorts] for x in pseudo))
             total[piece.points] += self._in_lanes(
@@ -181,7 +180,7 @@ class MarkedObjective:
                 design,
             )
             try:
-                plan = self.sums.plan(own.released[0], own.counts[0], tilt[0])  # type: ignore[arg-type]
+                plan = self.sums.plan(own.released[0], own.counts[0], tilt[0])
                 needs += [self.sums.bytes(k, self.plan.shape.states) for k in plan.shares]
             except OverBudget as error:
                 needs.append(error.needed)
@@ -212,7 +211,7 @@ class MarkedObjective:
         with its covariance with the ``exact`` part."""
         size = self.model.size
         total = np.zeros((len(theta), size, size))
-        program = compiled(excess_variance, "links", "columns")
+        program = compiled(programs.excess_variance, "links", "columns")
         for piece in self._pieces(theta, rows, self.design, True, False):
             trials = self._pseudo.trials[rows[piece.points], piece.cohorts]
             total[piece.points] += self._in_lanes(
@@ -255,7 +254,7 @@ class MarkedObjective:
             if shape.cohorts * shape.steps * shape.size > 200_000:
                 return None
             # For a small study, empty cohorts cost less than compiling the program without them.
-            own = Cohort(*(np.zeros((*leading, *x.shape[2:]), x.dtype) for x in self._cohorts))
+            own = jax.tree.map(lambda x: np.zeros((*leading, *x.shape[2:]), x.dtype), self._cohorts)
             tilt = own.counts
         else:
             own, tilt = self._tilts(theta, rows, cohorts, design)
@@ -266,14 +265,14 @@ class MarkedObjective:
             over = np.unique(error.cohorts % shape.cohorts) + cohorts.start
             raise OverBudget(over, error.needed) from None
         centre, moments = jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), found)
-        taken = np.broadcast_to(self._taken[cohorts], (*leading, shape.steps))
-        return Exact(taken, own, centre, moments)  # type: ignore[arg-type]
+        taken: Any = np.broadcast_to(self._taken[cohorts], (*leading, shape.steps))
+        return Exact(taken, own, centre, moments)
 
     def _tilts(
         self, theta: np.ndarray, rows: np.ndarray, cohorts: slice, design: Design
-    ) -> tuple[Cohort, np.ndarray]:
+    ) -> tuple[Any, np.ndarray]:
         own = Cohort(*(x[rows, cohorts] for x in self._cohorts))
-        program = partial(compiled(tilts, "links"), links=self.model.links)
+        program = partial(compiled(programs.tilts, "links"), links=self.model.links)
         return own, self._in_lanes(program, (theta, own), design, self._taken[cohorts])
 
     def _in_lanes(self, program: Callable[..., jax.Array], each: Any, *shared: Any) -> np.ndarray:
@@ -308,11 +307,11 @@ class MarkedObjective:
         matrices = [model.parameters.widen(name)[:, : model.size] for name in names]
         place = model.group[:, None] * (shape.steps + 1) + model.occasion
         return Design(
-            np.stack([pad_to(matrix, (shape.rows, shape.size)) for matrix in matrices]),  # type: ignore[arg-type]
-            np.stack([pad_to(model.parameters[name].offset, (shape.rows,)) for name in names]),  # type: ignore[arg-type]
-            pad_to(model.cell_rows.astype(np.int32), (2, *self._padded)),  # type: ignore[arg-type]
-            pad_to(model.gap, self._padded),  # type: ignore[arg-type]
-            pad_to(place.astype(np.int32), self._padded),  # type: ignore[arg-type]
+            np.stack([pad_to(matrix, (shape.rows, shape.size)) for matrix in matrices]),
+            np.stack([pad_to(model.parameters[name].offset, (shape.rows,)) for name in names]),
+            pad_to(model.cell_rows.astype(np.int32), (2, *self._padded)),
+            pad_to(model.gap, self._padded),
+            pad_to(place.astype(np.int32), self._padded),
         )
 
 
@@ -322,53 +321,6 @@ class _Piece(NamedTuple):
     theta: np.ndarray
     design: Design
     exact: Exact | None
-
-
-def tilts(
-    theta: jax.Array, cohorts: Cohort, design: Design, taken: jax.Array, links: Links
-) -> jax.Array:
-    return jax.vmap(lambda x, own: study.tilts(x, design, taken, own, links))(theta, cohorts)
-
-
-def differentiate(
-    theta: jax.Array,
-    pseudo: Pseudo,
-    exact: Exact | None,
-    design: Design,
-    nudge: jax.Array,
-    links: Links,
-    columns: int,
-) -> jax.Array:
-    """For each point, a row for the gradient and then the Hessian's rows, each followed by its
-    derivatives in ``nudge``. The value takes the last place of the first row."""
-
-    def one(point: jax.Array, own: Pseudo, summed: Exact | None) -> jax.Array:
-        def gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            both = jax.value_and_grad(study.objective, (0, 1))
-            value, slopes = both(x, nudge, design, own, summed, links)
-            return jnp.concatenate(slopes), value
-
-        value, slopes, curvature = hessian_columns(gradient, point, columns)
-        return jnp.vstack([slopes.at[-1].set(value), curvature])
-
-    return jax.vmap(one)(theta, pseudo, exact)
-
-
-def excess_variance(
-    theta: jax.Array,
-    trials: jax.Array,
-    exact: Exact | None,
-    design: Design,
-    links: Links,
-    columns: int,
-) -> jax.Array:
-    def one(point: jax.Array, own: jax.Array, summed: Exact | None) -> jax.Array:
-        def form(direction: jax.Array) -> jax.Array:
-            return study.excess_variance(direction, point, design, own, summed, links)
-
-        return value_gradient_hessian(form, jnp.zeros_like(point), columns)[2]
-
-    return jax.vmap(one)(theta, trials, exact)
 
 
 def _log_coefficients(trials: Any, seen: Any) -> np.ndarray:

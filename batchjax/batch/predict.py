@@ -46,7 +46,7 @@ def prediction_design(model: BatchModel, new: Any) -> list[Wanted]:
         if block.columns and block.columns.keys() <= table.keys():
             columns = {name: _like(name, table[name], seen) for name, seen in block.columns.items()}
             matrix, offset = block.at(columns, len(next(iter(columns.values()))))
-            kept = block.to_coefficients.any(axis=1)
+            kept = np.count_nonzero(block.to_coefficients, axis=1) > 0
             weights = np.zeros((len(matrix), len(kept)))
             weights[:, kept] = matrix @ np.linalg.inv(block.to_coefficients[kept])
             wanted.append(Wanted(block, columns, weights, offset))

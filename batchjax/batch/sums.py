@@ -6,23 +6,18 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from batchjax.batch import chains
 from batchjax.batch.chains import DENSE_WIDTHS, LATTICE_WIDTHS, NO_WIDTH
 from batchjax.batch.footprint import Kernel, sum_bytes
+from batchjax.batch.programs import plan_lattices, sum_cohorts, unpack
 from batchjax.errors import EstimationError
 from batchjax.inference.autodiff import pad_to
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import Placement, cores
-from batchjax_kernels.batch.banded import banded_moments
 from batchjax_kernels.batch.chain import Moments
-from batchjax_kernels.batch.dense import dense_moments
-from batchjax_kernels.batch.factors import Factors
-from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
-from batchjax_kernels.batch.windows import Lattice, Windows, plan_lattice
 
 _MOST_OUTSIDE = 1e-9  # of one cohort's sum
 MAX_REFINEMENT = 3
@@ -109,7 +104,7 @@ class Sums:
         tabled = widths != NO_WIDTH
         shares = self._share("lattice", LATTICE_WIDTHS, widths[tabled], live[tabled], steps, states)
         if len(wide := live[~tabled]):
-            longest = _unpack(np.moveaxis(inputs[wide], 1, 0)).windows.count.max(axis=1)
+            longest = unpack(np.moveaxis(inputs[wide], 1, 0)).windows.size.max(axis=1)
             kernels = [Kernel("banded", chains.banded_width(count)) for count in longest]
             needs = np.array([self.bytes(kernel, states) for kernel in kernels])
             if needs.max() > self.budget:
@@ -195,57 +190,12 @@ class Sums:
         packed[cohorts] = np.asarray(found)[slot]
 
 
-def plan_lattices(
-    released: jax.Array, counts: jax.Array, tilt: jax.Array, refinement: float, shift: float
-) -> jax.Array:
-    """``[cohort, field, state]``: the central path, the width needed, then the lattice."""
-
-    def one(*cohort: jax.Array) -> jax.Array:
-        centre, lattice = plan_lattice(cohort[0], cohort[1], cohort[2], refinement, shift)
-        width = jnp.full_like(centre, lattice_width(lattice.windows))
-        return jnp.stack([centre, width, *lattice.factors, *lattice.windows])
-
-    return jax.vmap(one)(released, counts, tilt)
-
-
-def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int) -> jax.Array:
-    """The moments of cohorts sorted by falling ``steps``, ``lanes`` at a time, in one array."""
-
-    def one(fields: jax.Array, length: jax.Array) -> jax.Array:
-        if kernel.name == "dense":
-            moments = dense_moments(fields[0, 0], fields[1], fields[2], length, width=kernel.width)
-        else:
-            function = lattice_moments if kernel.name == "lattice" else banded_moments
-            moments = function(_unpack(fields), length, width=kernel.width)
-        head = jnp.zeros_like(moments.mean).at[:2].set(jnp.stack([moments.log_sum, moments.error]))
-        return jnp.vstack([head, moments.mean, moments.covariance])
-
-    def chunk(number: jax.Array, result: jax.Array) -> jax.Array:
-        first = number * lanes
-        fields = jax.lax.dynamic_slice_in_dim(inputs, first, lanes)
-        if lanes == 1:
-            found = one(fields[0], steps[first])[None]
-        else:
-            found = jax.vmap(one, (0, None))(fields, steps[first])
-        return jax.lax.dynamic_update_slice_in_dim(result, found, first, 0)
-
-    states = inputs.shape[-1]
-    chunks = (jnp.sum(steps > 0, dtype=jnp.int32) + lanes - 1) // lanes
-    empty = jnp.zeros((len(inputs), states + 2, states), inputs.dtype)
-    return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, empty)
-
-
 @cache
 def _sharded(devices: tuple[Any, ...], kernel: Kernel, lanes: int) -> tuple[Any, NamedSharding]:
     mesh, split = Mesh(np.array(devices), ("cohorts",)), PartitionSpec("cohorts")
     each = partial(sum_cohorts, kernel=kernel, lanes=lanes)
     program = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return compiled(program), NamedSharding(mesh, split)
-
-
-def _unpack(fields: Any) -> Lattice:
-    split = len(Factors._fields)
-    return Lattice(Factors(*fields[:split]), Windows(*fields[split:]))
 
 
 def _steps(counts: np.ndarray) -> np.ndarray:

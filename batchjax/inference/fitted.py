@@ -275,7 +275,7 @@ def best_of(found: Optimum, starts: int | None = None) -> np.ndarray:
     that converged."""
     score = np.where(np.isfinite(found.value), found.value + HIGHER * found.converged, -np.inf)
     if starts is None:
-        return score.argmax()
+        return np.asarray(score.argmax())
     return score.reshape(-1, starts).argmax(axis=1) + np.arange(0, len(score), starts)
 
 

@@ -14,7 +14,17 @@ import numpy as np
 
 from batchjax.errors import InputError
 
-TRANSFORMS = ("log", "log10", "exp", "sqrt", "abs", "sin", "cos", "center", "scale")
+TRANSFORMS: tuple[str, ...] = (
+    "log",
+    "log10",
+    "exp",
+    "sqrt",
+    "abs",
+    "sin",
+    "cos",
+    "center",
+    "scale",
+)
 TRANSFORMS += ("poly", "bs", "cr", "I", "C", "offset")
 
 _CONTEXT = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "offset": lambda x: x}

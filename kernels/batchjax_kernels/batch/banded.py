@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from batchjax_kernels.batch.chain import Moments
-from batchjax_kernels.batch.factors import log_edge
+from batchjax_kernels.batch.factors import EVERY, log_edge
 from batchjax_kernels.batch.lattice import sum_lattice
 from batchjax_kernels.batch.recursion import product
 from batchjax_kernels.batch.windows import Lattice
@@ -21,12 +21,11 @@ TILE = 32
 def banded_moments(
     lattice: Lattice, steps: Int[Array, ""], *, width: int, order: int = 2
 ) -> Moments:
-    """The sum in ``chain``. ``width`` is a multiple of ``TILE`` that no window's count exceeds."""
+    """The sum in ``chain``. ``width`` is a multiple of ``TILE`` that no window's size exceeds."""
     factors, windows = lattice
-    edges = (factors.last, factors.again, factors.edge_slope)
     within = jnp.arange(TILE).astype(windows.first.dtype)
     # An edge peaks within one of the central path.
-    peaks = log_edge(*(x[:, None] for x in edges), within[:3] - 1).max(axis=1)
+    peaks = log_edge(factors, EVERY, within[:3] - 1).max(axis=1)
 
     def cross(u: Array, weights: Array, source: Array, target: Array, sign: int) -> Array:
         def values(state: Array, tile: Array) -> Array:
@@ -34,14 +33,14 @@ def banded_moments(
 
         def tile_of(value: Array) -> Array:
             position = (value - windows.first[source]) / windows.stride[source]
-            return (jnp.clip(position, 0, windows.count[source] - 1) // TILE).astype(jnp.int32)
+            return (jnp.clip(position, 0, windows.size[source] - 1) // TILE).astype(jnp.int32)
 
         def fill(tile: Array, result: Array) -> Array:
             targets = values(target, tile)
 
             def add(other: Array, total: Array) -> Array:
                 change = sign * (values(source, other)[:, None] - targets)
-                block = jnp.exp(log_edge(*(x[u] for x in edges), change) - peaks[u])
+                block = jnp.exp(log_edge(factors, u, change) - peaks[u])
                 part = jax.lax.dynamic_slice_in_dim(weights, other * TILE, TILE, axis=1)
                 return total + product(part, block)
 
@@ -52,7 +51,7 @@ def banded_moments(
             total = jax.lax.fori_loop(low, high + 1, add, jnp.zeros_like(weights[:, :TILE]))
             return jax.lax.dynamic_update_slice_in_dim(result, total, tile * TILE, axis=1)
 
-        tiles = jnp.ceil(windows.count[target] / TILE).astype(jnp.int32)
+        tiles = jnp.ceil(windows.size[target] / TILE).astype(jnp.int32)
         return jax.lax.fori_loop(jnp.int32(0), tiles, fill, jnp.zeros_like(weights))
 
     moments = sum_lattice(

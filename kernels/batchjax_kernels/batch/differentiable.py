@@ -46,7 +46,7 @@ def loglik(
     # A loop that runs at most once, unlike a conditional, is skipped under vmap as well.
     _, exact = jax.lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (False, value(fixed[0], fixed[1], taken, cohorts, widths)),
+        lambda _: (jnp.bool_(False), value(fixed[0], fixed[1], taken, cohorts, widths)),
         (on_edge.any(), near),
     )
     return jnp.where(invalid, -jnp.inf, exact) + (smooth - near)

@@ -5,12 +5,14 @@ ratios here are of order one at any size (after Loader 2000).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from batchjax_kernels.batch.chain import IMPOSSIBLE, following, preceding
+
+EVERY = (slice(None), None)  # picks all edges, as a column
 
 _TABLED = 16
 _STIRLING_ERRORS = [0.0] + [
@@ -61,8 +63,9 @@ def log_nodes(
     )
 
 
-def log_edge(last: Array, again: Array, slope: Array, change: Array) -> Array:
-    """The log of an edge at ``a = last + change``. The arguments broadcast."""
+def log_edge(factors: Factors, which: Any, change: Array) -> Array:
+    """The log of the edges that ``which`` indexes, at ``a = last + change``."""
+    last, again, slope = factors.last[which], factors.again[which], factors.edge_slope[which]
     value = slope * change - _bend(last, change) - _bend(again, -change)
     return jnp.where((change >= -last) & (change <= again), value, IMPOSSIBLE)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following
-from batchjax_kernels.batch.factors import log_edge, log_nodes
+from batchjax_kernels.batch.factors import EVERY, log_edge, log_nodes
 from batchjax_kernels.batch.recursion import posterior_moments, product, slices
 from batchjax_kernels.batch.windows import Lattice, Windows
 
@@ -32,12 +32,11 @@ def lattice_moments(
     position = jnp.arange(2 * width, dtype=unit.dtype)
     run = jnp.floor((position + 0.5) * (column_step / (2 * width)))
     entry = position * column_step - run * (2 * width - 1)
-    largest = windows.first + (windows.count - 1) * windows.stride - following(windows.first)
-    edge = (x[:, None] for x in (factors.last, factors.again, factors.edge_slope))
-    log_tables = log_edge(*edge, largest[:, None] - unit * entry)
+    largest = windows.first + (windows.size - 1) * windows.stride - following(windows.first)
+    log_tables = log_edge(factors, EVERY, largest[:, None] - unit * entry)
     peaks = log_tables.max(axis=1)
     tables = jnp.pad(jnp.exp(log_tables - peaks[:, None]), ((0, 0), (0, width)))
-    entry = jnp.maximum(windows.count[:, None] - 1 - position[:width], 0) * row_step
+    entry = jnp.maximum(windows.size[:, None] - 1 - position[:width], 0) * row_step
     along = jnp.floor(entry / column_step)
     starts = ((entry / column_step - along) * (2 * width) + along).astype(jnp.int32)
 
@@ -59,7 +58,7 @@ def lattice_moments(
 
 def lattice_width(windows: Windows) -> Float[Array, ""]:
     """The least ``width`` at which ``lattice_moments`` can hold these windows."""
-    return jnp.maximum(windows.count, jnp.ceil(_table_layout(windows)[3] / 2)).max()
+    return jnp.maximum(windows.size, jnp.ceil(_table_layout(windows)[3] / 2)).max()
 
 
 def sum_lattice(
@@ -68,7 +67,7 @@ def sum_lattice(
     """The backward and forward passes over a lattice, however its edges are applied."""
     factors, windows = lattice
     index = jnp.arange(width).astype(windows.first.dtype)
-    inside = index < windows.count[:, None]
+    inside = index < windows.size[:, None]
     offsets = jnp.where(inside, windows.first[:, None] + windows.stride[:, None] * index, 0)
     log_values = jnp.where(inside, log_nodes(factors, offsets), IMPOSSIBLE)
     peaks = log_values.max(axis=1)
@@ -97,18 +96,18 @@ def sum_lattice(
 
 def _table_layout(windows: Windows) -> tuple[Array, Array, Array, Array]:
     """The spacing of each edge's table, its steps for a row and a column, and its length."""
-    next_count, next_stride = following(windows.count), following(windows.stride)
-    stride = jnp.where(windows.count > 1, windows.stride, jnp.maximum(next_stride, 1))
+    next_count, next_stride = following(windows.size), following(windows.stride)
+    stride = jnp.where(windows.size > 1, windows.stride, jnp.maximum(next_stride, 1))
     next_stride = jnp.where(next_count > 1, next_stride, stride)
     unit = jnp.minimum(stride, next_stride)
     row_step, column_step = stride / unit, next_stride / unit
-    length = (windows.count - 1) * row_step + jnp.maximum(next_count - 1, 0) * column_step + 1
+    length = (windows.size - 1) * row_step + jnp.maximum(next_count - 1, 0) * column_step + 1
     return unit, row_step, column_step, length
 
 
 def _mass_outside(marginals: Float[Array, "states width"], windows: Windows) -> Float[Array, ""]:
     """A bound on the posterior mass beyond the windows: log-concave tails fall geometrically."""
-    count = windows.count.astype(jnp.int32)[:, None]
+    count = windows.size.astype(jnp.int32)[:, None]
     where = jnp.concatenate([0 * count, count - 1, 0 * count + 1, count - 2], axis=1)
     end, inner = jnp.split(jnp.take_along_axis(marginals, where, axis=1, mode="clip"), 2, axis=1)
     ratio = jnp.minimum(end / jnp.maximum(inner, 1e-30), 0.99)

@@ -23,11 +23,11 @@ _MAX_NEWTON_STEPS = 5000
 
 
 class Windows(NamedTuple):
-    """Each state takes the ``count`` values ``centre + first + stride * i``."""
+    """Each state takes the ``size`` values ``centre + first + stride * i``."""
 
     first: Float[Array, " states"]
     stride: Float[Array, " states"]  # a power of two
-    count: Float[Array, " states"]
+    size: Float[Array, " states"]
     cut_below: Float[Array, " states"]  # 1 where possible values lie beyond the window
     cut_above: Float[Array, " states"]
     band: Float[Array, " states"]  # an edge is negligible once ``a`` has changed by more

@@ -1,0 +1,136 @@
+"""What can be checked of GPUs and TPUs on a CPU."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import batchjax as bj
+from batchjax.batch import objective, programs, sums
+from batchjax.batch.footprint import Kernel
+from batchjax.batch.likelihood import rough_start
+from batchjax.batch.model import BatchModel, Specification
+from batchjax.inference.compiled import compiled
+from batchjax.inference.devices import Placement, place
+from tests.batch.studies import K, study
+from tests.lowering import assert_exports
+
+SHARDED = """
+import json, batchjax as bj
+from tests.batch.studies import study
+for device in ("cpu:0", "cpu"):
+    fit = bj.fit(study(18, 12), device=device, bootstrap=7)
+    numbers = [fit.loglik, *fit.estimates["se"], *fit.tables["bootstrap"]["se"]]
+    print(json.dumps([fit.provenance["device"], numbers]))
+"""
+
+
+def record_programs(monkeypatch):
+    """Note each call of a compiled program: each is one round trip to the device."""
+    calls = []
+
+    def recording(function, *static):
+        def call(*args, **kwargs):
+            calls.append((function, args, kwargs))
+            return compiled(function, *static)(*args, **kwargs)
+
+        return call
+
+    for module in (objective, sums):
+        monkeypatch.setattr(module, "compiled", recording)
+    return calls
+
+
+def objective_of(data, placement=None):
+    model, placement = BatchModel(data, Specification()), placement or place()
+    return objective.MarkedObjective(model, data.counts, model.taken, placement, place().budget())
+
+
+@pytest.mark.parametrize("released", [40, 3_000, 1_000_000])
+@pytest.mark.parametrize("p", ["~1", "~time"])
+def test_float32_agrees_with_float64(released, p):
+    data = study(19, released)
+    wide, narrow = bj.fit(data, p=p), bj.fit(data, p=p, precision="float32")
+    assert (narrow.converged, narrow.provenance["precision"]) == (True, "float32")
+    assert narrow.loglik != wide.loglik
+    distance = (narrow.estimates["estimate"] - wide.estimates["estimate"]) / wide.estimates["se"]
+    assert distance.abs().max() < 0.01
+    np.testing.assert_allclose(narrow.estimates["se"], wide.estimates["se"], rtol=0.01)
+
+
+def test_three_devices_give_the_answers_of_one(request):
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    command = [sys.executable, "-c", SHARDED]
+    output = subprocess.check_output(command, env=os.environ | flags, cwd=request.config.rootpath)
+    (one, first), (three, second) = map(json.loads, output.splitlines())
+    assert (one, three) == ("cpu", "cpu x 3")
+    np.testing.assert_allclose(second, first, rtol=1e-9)
+
+
+def test_cohorts_side_by_side_as_on_an_accelerator(monkeypatch):
+    data = study(19, np.geomspace(3_000, 20, K).astype(int))
+    usual = objective_of(data)
+    point = (rough_start(usual), np.zeros(1, int))
+    expected = usual(*point)
+    monkeypatch.setattr(Placement, "platform", "gpu")
+    calls = record_programs(monkeypatch)
+    for found, wanted in zip(objective_of(data)(*point), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-10)
+    assert [args[-1] for function, args, _ in calls if function is programs.sum_cohorts] == [12]
+
+
+def test_an_evaluation_makes_the_same_few_transfers_for_any_number_of_cohorts(monkeypatch):
+    monkeypatch.setattr(sums, "cores", lambda: 1)
+    calls, one = record_programs(monkeypatch), study(19, 3_000)
+    for groups in (1, 6):
+        names = tuple("abcdef"[:groups])
+        own = objective_of(
+            bj.BatchData([one.releases] * groups, [one.recaptures] * groups, groups=names)
+        )
+        own.sums.kernels.add(Kernel("lattice", 96))
+        calls.clear()
+        own(rough_start(own), np.zeros(1, int))
+        assert len(calls) == 4
+
+
+def test_every_program_of_a_fit_lowers_for_cuda_and_tpu(monkeypatch):
+    calls = record_programs(monkeypatch)
+    bj.fit(study(16, 30), exact_until=5)
+    bj.fit(study(16, 30), alive=True)
+    bj.fit(study(19, 3_000))
+    distinct = {function: (args, kwargs) for function, args, kwargs in calls}
+    assert len(distinct) == 6
+    inputs, steps, _, _ = distinct.pop(programs.sum_cohorts)[0]
+    with jax.enable_x64(True):
+        for function, (args, kwargs) in distinct.items():
+            assert_exports(lambda f=function, a=args, k=kwargs: f(*a, **k))
+    for kernel in (Kernel("dense", 64), Kernel("lattice", 64), Kernel("banded", 512)):
+        for dtype in (np.float32, np.float64):
+            with jax.enable_x64(dtype == np.float64):
+                lanes = 1 if kernel.name == "banded" else 4
+                program = jax.jit(programs.sum_cohorts, static_argnums=(2, 3))
+                exported = assert_exports(
+                    lambda x, p=program, k=kernel, n=lanes: p(x, steps, k, n), inputs.astype(dtype)
+                )
+            products = [
+                line
+                for line in exported.splitlines()
+                if "dot_general" in line and "stablehlo" in line
+            ]
+            assert products
+            assert all("HIGHEST" in line for line in products)
+            assert dtype == np.float64 or "f64" not in exported
+
+
+def test_an_absent_device_is_a_clear_error():
+    assert bj.devices()["device"][0] == "cpu:0"
+    for device, message in (
+        ("tpu:7", "no device tpu:7.*JAX finds: cpu:0"),
+        ("abacus", "write cpu"),
+    ):
+        with pytest.raises(bj.InputError, match=message):
+            bj.fit(study(), device=device)
