@@ -10,7 +10,10 @@ from batchjax.data.records import without_footnotes
 from batchjax.data.table import Table
 from batchjax.data.wording import quoted
 
-MARKED = ("marked", "released", "releases", "numbermarked", "numberreleased", "nmarked", "r", "ri")
+MARKED = (
+    *("marked", "released", "releases", "tagged", "numbermarked", "numberreleased"),
+    *("nmarked", "r", "ri"),
+)
 _LABELS = (
     *cells.RELEASE,
     *cells.GROUP,
@@ -37,7 +40,7 @@ class Grid:
 def find_grid(table: Table, layout: str | None) -> Grid:
     if table.reading.delimiter == " ":
         table = _undo_staircase(table)
-    header, body = _split_header(table, layout)
+    header, body = _split_header(_with_label_column(table), layout)
     body = without_footnotes(body)
     keep = body.codes.any(axis=0) | (header.codes.any(axis=0) if header else False)
     header, body = header and header.take(columns=keep), body.take(columns=keep)
@@ -59,6 +62,19 @@ def find_grid(table: Table, layout: str | None) -> Grid:
         body.take(columns=slice(start, end)),
     )
     return _without_totals(grid)
+
+
+def _with_label_column(table: Table) -> Table:
+    """Line up a table in which only the row of catches or totals has a label."""
+    labelled = table.column(0).named((*cells.CAUGHT, *cells.TOTAL))[:, 0]
+    others = table.take(~labelled)
+    if not labelled.any() or not len(others) or (others.kinds[:, 0] == TEXT).any():
+        return table
+    if not (others.widths == table.width - 1).all() or table.columns[-1] != table.width:
+        return table
+    codes = np.where(labelled[:, None], table.codes, np.roll(table.codes, 1, axis=1))
+    # Messages count columns as in the rows of releases.
+    return replace(table, codes=codes, columns=table.columns - 1, widths=table.widths - labelled)
 
 
 def _undo_staircase(table: Table) -> Table:

@@ -39,7 +39,7 @@ def read_matrix(table: Table, layout: str | None) -> BatchData:
         occasions = header_occasions(grid.header)
         note_times(grid.header, occasions)
         grid.counts = grid.counts.take(columns=np.argsort(occasions.position))
-    if layout is None:
+    if layout is None and not _groups(grid)[0] and not grid.labelled(cells.CAUGHT).any():
         _refuse_histories(grid.counts)
     grid.counts.counts()
     marked = next((c for c, name in enumerate(grid.names) if name in MARKED), None)
@@ -47,12 +47,12 @@ def read_matrix(table: Table, layout: str | None) -> BatchData:
         grid, occasions = _marked_to_diagonal(grid, marked, occasions, layout)
     if layout == "square" or (layout is None and _is_square(grid)):
         return _square(grid, occasions, layout is not None)
-    return _triangle(grid, occasions)
+    return _triangle(grid, occasions, layout is not None)
 
 
 def _refuse_histories(counts: Table) -> None:
     values = counts.values
-    if len(counts) > counts.width + 1 and np.isin(values[:, :-1], (0, 1)).mean() > 0.9:
+    if len(counts) > counts.width and np.isin(values[:, :-1], (0, 1)).mean() > 0.9:
         raise counts.reading.error(
             "this looks like capture histories, not batch-mark counts. Use 'batchjax open', "
             "'closed' or 'robust', or in Python read_histories(...).to_batch()."
@@ -119,7 +119,7 @@ def _marked_to_diagonal(
         )
     column.counts()
     codes, columns = counts.codes.copy(), counts.columns
-    starts_later = occasions is not None and figures(occasions.labels[0]) == (2,)
+    starts_later = occasions is not None and _starts_at_2(occasions)
     if starts_later or (diagonal > 0).any():
         codes = np.column_stack([np.zeros(len(codes), codes.dtype), codes])
         columns, occasions = np.append(column.columns, columns), None
@@ -129,6 +129,11 @@ def _marked_to_diagonal(
         raise counts.reading.error("it has more releases than occasions.")
     codes[rows, steps] = column.codes[rows, 0]
     return replace(grid, counts=replace(counts, codes=codes, columns=columns)), occasions
+
+
+def _starts_at_2(occasions: Occasions) -> bool:
+    """R's V2, V3 are only the columns after a column of labels."""
+    return figures(occasions.labels[0]) == (2,) and occasions.labels[0] != "V2"
 
 
 def _groups(grid: Grid) -> tuple[list[str] | None, np.ndarray]:
@@ -145,7 +150,7 @@ def _groups(grid: Grid) -> tuple[list[str] | None, np.ndarray]:
     return None, np.zeros(len(grid.counts), int)
 
 
-def _triangle(grid: Grid, occasions: Occasions | None) -> BatchData:
+def _triangle(grid: Grid, occasions: Occasions | None, stated: bool) -> BatchData:
     counts, k = grid.counts, grid.counts.width
     groups, group = _groups(grid)
     catch = grid.labelled(cells.CAUGHT)
@@ -158,7 +163,7 @@ def _triangle(grid: Grid, occasions: Occasions | None) -> BatchData:
             draft.catch[g] = row * k + np.arange(k)
         rows = np.flatnonzero((group == g) & ~catch)
         part = grid.rows(rows)
-        release = _release_of_each_row(part, occasions)
+        release = _release_of_each_row(part, occasions, stated)
         _check_triangle(part.counts, release)
         draft.cell[g, release] = rows[:, None] * k + np.arange(k)
         cohorts, position[rows] = cohorts or _cohort_labels(part, release), release
@@ -175,7 +180,7 @@ def _triangle(grid: Grid, occasions: Occasions | None) -> BatchData:
     return draft.finish("triangle", labels, times, cohorts, hint)
 
 
-def _release_of_each_row(grid: Grid, occasions: Occasions | None) -> np.ndarray:
+def _release_of_each_row(grid: Grid, occasions: Occasions | None, stated: bool) -> np.ndarray:
     """Rows follow the occasions, unless their labels say otherwise."""
     rows, k = grid.counts.codes.shape
     named = [c for c, name in enumerate(grid.names) if name in (*cells.RELEASE, "occasion", "date")]
@@ -203,9 +208,10 @@ def _release_of_each_row(grid: Grid, occasions: Occasions | None) -> np.ndarray:
             f"there are {rows} rows of counts but only {k} occasions. Label a row of total catches "
             "'caught', and name stacked triangles in a column headed 'group'.",
         )
-    if occasions and figures(occasions.labels[0]) == (2,) and occasions.times is None:
-        grid.counts.reading.note(
-            "The columns start at occasion 2. Check that the diagonal holds the numbers marked."
+    if not stated and occasions and _starts_at_2(occasions) and occasions.times is None:
+        raise grid.counts.reading.error(
+            "its columns start at occasion 2, as in a table of recaptures with no numbers marked. "
+            "If its diagonal does hold the numbers marked, give --layout triangle."
         )
     return np.arange(rows)
 

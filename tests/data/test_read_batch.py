@@ -39,6 +39,7 @@ SAME = {
     '"4",NA,NA,NA,6\n',
     "write.table": '"X1" "X2" "X3" "X4"\n"1" 21 16 9 11\n"2" 0 22 15 12\n"3" 0 0 17 4\n'
     '"4" 0 0 0 6\n',
+    "write.csv with labels": "V1,V2,V3,V4,V5\nA,21,16,9,11\nB,,22,15,12\nC,,,17,4\nD,,,,6\n",
     "to_csv": ",0,1,2,3\n0,21,16,9,11\n1,0,22,15,12\n2,0,0,17,4\n3,0,0,0,6\n",
     "as printed": "Table 1. Example data.\n\nRelease\tColor\tOccasion\t\t\t\n\t\t1\t2\t3\t4\n"
     + BODY.replace(",", "\t"),
@@ -135,6 +136,7 @@ def test_nan_in_a_frame_or_array_is_not_zero():
     [
         SQUARE,
         "1,2,3,4\n" + SQUARE,
+        BARE.replace(",6\n", ",0\n") + "caught,30,40,45,35\n",
         '"","V1","V2","V3","V4"\n' + "".join(f"{n},{r}\n" for n, r in enumerate(SQUARE.split(), 1)),
         CLEAN.replace(",6\n", ",0\n") + "caught,,30,40,45,35\n",
         HEAD + ",Total caught,30,40,45,35\n" + BODY.removesuffix("4,Red,,,,6\n"),
@@ -283,6 +285,7 @@ REFUSED = [
     ("0,16,9,11\n0,0,15,12\n0,0,0,4\n0,0,0,0\n", "no numbers marked"),
     ("release,2,3,4\n1,16,9,11\n2,,15,12\n3,,,4\n", "no numbers marked"),
     ("release,1,2,3,4\n1,,16,9,11\n2,,,15,12\n3,,,,4\n", "no numbers marked"),
+    ("colour,2,3,4\nBlue,16,9,11\nGreen,,15,12\nRed,,,4\n", "start at occasion 2"),
     ("9,16,3\n0,15,12\n0,0,4\n", "m-array"),
     ("21,16,3,1\n22,0,15,2\n17,0,0,4\n", "m-array"),
     ("occasion,released,2,3,4\n1,21,16,3,1\n2,22,,15,2\n3,17,,,4\n", "m-array"),
