@@ -4,6 +4,7 @@ Each module here without a leading underscore is the command of that name, and d
 ``command`` under one of the decorators in ``_frame``.
 """
 
+import gc
 import os
 import sys
 import warnings
@@ -12,6 +13,9 @@ from typing import NoReturn
 
 def main() -> NoReturn:
     """Run the command line of this process, and exit with its status."""
+    # Importing JAX and pandas makes many objects and no garbage. By default the collector would
+    # walk them again and again, and once more at exit.
+    gc.set_threshold(100_000)
     try:
         from batchjax.cli._app import run
 
@@ -23,6 +27,8 @@ def main() -> NoReturn:
         sys.exit(run(sys.argv[1:]))
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.freeze()
 
 
 def _keep_compiled_programs() -> None:
