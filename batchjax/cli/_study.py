@@ -19,16 +19,20 @@ Scheduler = Annotated[str | None, text("address", "Run on the Dask scheduler at 
 Workers = Annotated[int | None, Option(help="Start this many Dask workers; 0 for none.")]
 
 _SHOWN = ("method", "parameter", "occasion", "truth", "bias", "rmse", "coverage")
-_COUNTS = ("used", "boundary", "failed")
+_COUNTS = ("used", "boundary", "unidentified", "failed")
+_MANY_ROWS = 100
 
 
 def show_study(result: Result, folder: Path, json: bool) -> None:
     """Print the main columns of a study's summary, and say where the rest is."""
     if "summary" in result.tables:
-        from batchjax.studies.plots import varying
+        from batchjax.studies.summary import main_quantities, varying
 
         summary = result.tables["summary"]
         if not json:
+            if len(summary) > _MANY_ROWS and (main := main_quantities(summary)):
+                summary = summary.loc[sorted(i for _, rows in main for i in rows.index)]
+                tell("Of quantities that vary in time, only the middle occasion is shown here.")
             shown = summary[[*varying(summary), *_SHOWN, *_COUNTS]]
             result = replace(result, tables={"summary": shown})
         tell(f"Wrote summary.csv, replicates.csv and plots in {folder}.")

@@ -223,7 +223,8 @@ def job_queue(cluster: Cluster) -> Any:
     from dask.utils import parse_bytes
     from dask_jobqueue import PBSCluster, SLURMCluster
 
-    directives, prologue, more = list(cluster.directives), list(cluster.prologue), {}
+    directives, prologue = list(cluster.directives), list(cluster.prologue)
+    more: dict[str, Any] = {}
     if cluster.gpu:
         prologue.append(f"export JAX_PLATFORMS={_GPU_FIRST}")
         if cluster.kind == "slurm":

@@ -66,7 +66,7 @@ def _batch(method: str, sample: Sample, level: float, *, phi: str = "~1", p: str
             raise InputError(
                 f"In a study, {parameter} may vary with time, but not by cohort or age."
             )
-        found.estimates[parameter]["occasion"] = labels.get("occasion", [0])
+        found.estimates[parameter]["occasion"] = labels.get("occasion", np.zeros(1, int))
     if "N" not in sample.draws[0].expected:  # fixed releases come from no population
         del found.estimates["N"]
     return found.estimates, found.converged
@@ -176,8 +176,8 @@ def _conditional(
 ) -> Found:
     from batchjax.studies import robust
 
-    options = {"method": "conditional", "model": model, "phi": phi, "p": p, "c": c}
-    options |= {"variance": variance, "bootstrap": bootstrap}
+    options = {"method": "conditional", "variance": variance, "bootstrap": bootstrap}
+    options |= {"model": model, "phi": phi, "p": p, "c": c}
     kendall = check.choice("abundance", abundance, ("likelihood", "kendall")) == "kendall"
     return robust.by_period(sample, level, options, size="N_kendall" if kendall else "N")
 

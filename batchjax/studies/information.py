@@ -34,7 +34,7 @@ def standard_errors(releases: np.ndarray, rates: Rates, method: str) -> np.ndarr
     bread, meat = np.zeros((2, len(values), len(values)))
     # Which directions count as flat must not depend on how many animals are marked.
     scale = 1e6 / releases[:-1].max()
-    for cohort in np.flatnonzero(releases[:-1]):
+    for cohort in np.flatnonzero(releases[:-1]).tolist():
         slopes, correlation = _standardised(rates, k, cohort)
         weighted = scale * releases[cohort] * slopes.T
         if method == "exact":

@@ -113,7 +113,7 @@ def _tables_in(folder: Path) -> list[Path]:
 def _groups(name: str, data: BatchData | HistoryData) -> Iterator[tuple[str, Any]]:
     for place, group in enumerate(data.groups or ()):
         if isinstance(data, BatchData):
-            own = {"groups": None}
+            own: dict[str, Any] = {"groups": None}
             fields, rows = ("releases", "recaptures", "caught"), place
         else:
             rows = data.group == group

@@ -118,7 +118,7 @@ def _table(document: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 def _list(name: str, value: Any, of: type = object) -> list[Any]:
     if not isinstance(value, list) or not value or not all(isinstance(x, of) for x in value):
-        kind = {dict: " of tables", str: " of words"}.get(of, "")
+        kind = {"dict": " of tables", "str": " of words"}.get(of.__name__, "")
         raise InputError(f"{name} must be a list{kind} in square brackets, and not empty.")
     return value
 

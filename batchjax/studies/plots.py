@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from batchjax.report.plots.canvas import GREY, Plot, colours, label, name_of, style
+from batchjax.studies.summary import main_quantities, varying
 
 _EFFORT = ("releases", "N", "births", "occasions", "p", "p_star")
 _MOST_SCENARIOS = 60
@@ -19,25 +20,6 @@ def images(summary: pd.DataFrame) -> dict[str, bytes]:
     """Both plots, as PNG."""
     with style():
         return {"boxes": boxes(summary).png(110), "precision": precision(summary).png(110)}
-
-
-def varying(summary: pd.DataFrame) -> list[str]:
-    """The settings in which the scenarios differ."""
-    names = list(summary.columns)
-    return [name for name in names[1 : names.index("method")] if summary[name].nunique(False) > 1]
-
-
-def _quantities(summary: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """The rows of each parameter: of one that varies in time, those of its middle occasion."""
-    found = []
-    for parameter, rows in summary[summary["used"] > 0].groupby("parameter", sort=False):
-        occasions = sorted(rows["occasion"].dropna().unique())
-        if not occasions:
-            found.append((str(parameter), rows))
-            continue
-        middle = occasions[(len(occasions) - 1) // 2]
-        found.append((f"{parameter}[{middle}]", rows[rows["occasion"].fillna(middle) == middle]))
-    return found
 
 
 def _figure(
@@ -58,7 +40,7 @@ def boxes(summary: pd.DataFrame) -> Plot:
     """The estimates of each scenario and method, beside the truth."""
     total = int(summary["scenario"].max())
     summary = summary[summary["scenario"] <= _MOST_SCENARIOS]
-    quantities, methods, names = _quantities(summary), _palette(summary), varying(summary)
+    quantities, methods, names = main_quantities(summary), _palette(summary), varying(summary)
     scenarios = summary.drop_duplicates("scenario")
     width = 1.2 + len(scenarios) * max(0.7, 0.17 * len(methods))
     truth = Line2D([], [], color="black", linestyle=":", label="truth")
@@ -98,7 +80,7 @@ def precision(summary: pd.DataFrame) -> Plot:
     # One other setting is spread over the columns, and each combination of the rest is a line.
     across = [name for name in others if summary[name].nunique(False) <= _MOST_PANELS][:1]
     rest = [name for name in others if name not in across]
-    quantities, methods = _quantities(summary), _palette(summary)
+    quantities, methods = main_quantities(summary), _palette(summary)
     columns, lines = _levels(summary, across), _levels(summary, rest)
     marks = "osD^vP*X<>"
     keys = [

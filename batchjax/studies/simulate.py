@@ -69,7 +69,7 @@ def _truth(draw: Draw) -> pd.DataFrame:
 
     rows = []
     for name, expected in draw.expected.items():
-        values = np.atleast_1d(draw.realised.get(name, expected))
+        values = np.atleast_1d((draw.expected | draw.realised)[name])
         rows += [
             (name, i + 1 if np.ndim(expected) else None, float(values[i]), float(mean))
             for i, mean in enumerate(np.atleast_1d(expected))

@@ -1,0 +1,144 @@
+"""On a real cluster of separate processes."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+import batchjax as bj
+from batchjax.studies.cluster import Cluster, choose_cluster, connect, job_queue, local_workers
+from batchjax.studies.store import Store
+
+pytest.importorskip("distributed")
+pytestmark = pytest.mark.usefixtures("no_plots")
+
+
+@pytest.fixture(scope="module")
+def client():
+    with connect(Cluster(workers=2)) as started:
+        yield started
+
+
+def test_a_cluster_gives_the_same_results(small, client, tmp_path, same_as_finished):
+    bj.study(small, out=tmp_path, scheduler=client.scheduler.address)
+    same_as_finished(tmp_path)
+    assert all(client.run(lambda: "batchjax.studies.replicates" in sys.modules).values())
+
+
+def test_a_local_cluster_listens_on_loopback_only(client):
+    workers = set(client.run(os.getpid).values())
+    assert len(workers - {os.getpid()}) == 2
+    addresses = {
+        connection.laddr.ip
+        for pid in (os.getpid(), *workers)
+        for connection in psutil.Process(pid).net_connections()
+        if connection.status == psutil.CONN_LISTEN
+    }
+    assert addresses == {"127.0.0.1"}
+
+
+DYING_DRIVER = """
+import json, os, signal, sys
+import batchjax as bj
+
+files = iter(range(6))  # study.json and five chunks; the sixth is never put in place
+os.fsync = lambda _: next(files, None) is None and os.kill(os.getpid(), signal.SIGKILL)
+bj.study(json.loads(sys.argv[1]), out=sys.argv[2], scheduler=sys.argv[3])
+"""
+
+
+def test_a_killed_driver_resumes(small, client, tmp_path, same_as_finished):
+    address = client.scheduler.address
+    arguments = [sys.executable, "-c", DYING_DRIVER, json.dumps(small), tmp_path, address]
+    assert subprocess.run(arguments, timeout=300).returncode == -signal.SIGKILL
+    kept = {path: path.stat().st_ino for path in tmp_path.glob("chunks/*.npz")}
+    assert len(kept) == 5
+    assert bj.study(small, out=tmp_path, scheduler=address).diagnostics["run"] == 19
+    assert kept == {path: path.stat().st_ino for path in kept}
+    same_as_finished(tmp_path)
+
+
+def test_an_error_on_a_worker_reaches_the_user(small, client, tmp_path):
+    with pytest.raises(bj.InputError, match="no method estimates"):
+        bj.study(small | {"parameters": ["phi"]}, out=tmp_path, scheduler=client.scheduler.address)
+
+
+def test_a_killed_worker_loses_and_repeats_nothing(
+    small, client, tmp_path, monkeypatch, same_as_finished
+):
+    def doom():
+        from batchjax.studies import replicates
+
+        replicates.Sample = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
+
+    address, pid = next(iter(client.run(os.getpid).items()))
+    saved, save = [], Store.save
+
+    def saving(store, chunk, fits):
+        save(store, chunk, fits)
+        saved.append(chunk)
+        if len(saved) == 3:  # the worker dies inside its next chunk
+            client.run(doom, workers=[address])
+
+    monkeypatch.setattr(Store, "save", saving)
+    bj.study(small, out=tmp_path, scheduler=client.scheduler.address)
+    assert pid not in client.run(os.getpid).values()
+    assert len(saved) == len(set(saved)) == 24
+    same_as_finished(tmp_path)
+
+
+def test_an_unreachable_scheduler_is_explained(small, tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        section = {"scheduler": f"tcp://127.0.0.1:{unused.getsockname()[1]}", "timeout": 1}
+        with pytest.raises(bj.InputError, match="Cannot reach"):
+            bj.study(small | {"cluster": section}, out=tmp_path)
+
+
+@pytest.mark.parametrize(("kind", "gpu"), [("slurm", "--gres=gpu:1"), ("pbs", ":ngpus=1")])
+def test_a_job_is_one_worker_with_one_gpu(kind, gpu):
+    section = {"kind": kind, "interface": "lo", "gpu": True, "cores": 4, "queue": "long"}
+    with job_queue(choose_cluster(section | {"prologue": ["module load x"]}, None, None)) as queue:
+        script = queue.job_script()
+    for part in (gpu, "long", "module load x", "tcp://127.0.0.1:", "--nthreads 1 --no-dashboard"):
+        assert part in script
+    assert "--nworkers" not in script
+
+
+@pytest.mark.parametrize(
+    ("sbatch", "error", "message"),
+    [
+        ("echo no such partition >&2; exit 1", bj.InputError, "no such partition"),
+        ("echo Submitted batch job 1", bj.EstimationError, "no worker for 1 s"),
+    ],
+)
+def test_a_queue_that_gives_no_worker_is_explained(
+    small, tmp_path, monkeypatch, sbatch, error, message
+):
+    for name, script in (("sbatch", sbatch), ("scancel", "")):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    section = {"kind": "slurm", "interface": "lo", "timeout": 1}
+    with pytest.raises(error, match=message):
+        bj.study(small | {"cluster": section}, out=tmp_path / "out")
+
+
+def test_local_workers_each_see_one_gpu(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5")
+    workers = local_workers(Cluster(workers=2, gpu=True))
+    assert [own["env"]["CUDA_VISIBLE_DEVICES"] for own in workers.values()] == ["2", "5"]
+    with pytest.raises(bj.InputError, match="3 workers need as many GPUs"):
+        local_workers(Cluster(workers=3, gpu=True))
+
+
+def test_options_outrank_the_file():
+    section = {"kind": "pbs", "interface": "lo", "workers": 9}
+    assert choose_cluster({}, None, None) is choose_cluster(section, None, 0) is None
+    assert choose_cluster(section, None, 2) == Cluster("pbs", 2, interface="lo")
+    assert choose_cluster(section, "there", None) == Cluster(scheduler="there")
