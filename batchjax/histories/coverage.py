@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
 from batchjax.inference.bootstrap import percentile_summary, replicate_rng, run_replicates
+from batchjax.inference.compiled import compiled
 from batchjax_kernels.coverage import coverage_estimate
 
 BOOTSTRAPS = ("population", "conditional")
@@ -47,15 +47,15 @@ def _estimate(totals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return coverage_estimate(catches, first, second, totals[-1])
 
 
-_estimate_lanes = jax.jit(jax.vmap(_estimate))
-_slope = jax.jit(jax.grad(lambda totals: jnp.nan_to_num(_estimate(totals)[0])))
+_estimate_lanes = jax.vmap(_estimate)
+_slope = jax.grad(lambda totals: _estimate(totals)[0])
 
 
 def estimate_totals(totals: np.ndarray) -> np.ndarray:
     """N, the squared CV and the coverage, as three rows, from rows of summed ``features``."""
-    chunks = np.arange(-(-len(totals) // _LANES) * _LANES).reshape(-1, _LANES) % len(totals)
+    chunks = np.resize(np.arange(len(totals)), (-(-len(totals) // _LANES), _LANES))
     with jax.enable_x64(True):
-        parts = [_estimate_lanes(totals[chunk]) for chunk in chunks]
+        parts = [compiled(_estimate_lanes, optimise=False)(totals[chunk]) for chunk in chunks]
     return np.concatenate(jax.device_get(parts), axis=1)[:, : len(totals)]
 
 
@@ -77,7 +77,7 @@ def estimate(
     draws = {"population": max(round(size), round(n)), "conditional": round(n)}
     if not replicates:
         with jax.enable_x64(True):
-            influence = matrix.T @ np.asarray(_slope(totals))
+            influence = matrix.T @ np.asarray(compiled(_slope, optimise=False)(totals))
         square = float(counts @ influence**2)
         # N is homogeneous of degree 1 in the counts, so the influences add up to it.
         se = {name: max(square - size**2 / total, 0) ** 0.5 for name, total in draws.items()}

@@ -11,7 +11,8 @@ from batchjax.errors import EstimationError, InputError
 from batchjax.histories import coverage
 from batchjax.histories.closed.corrected import corrected, has_correction
 from batchjax.histories.closed.deviance import Table, degrees_of_freedom, distinct, table_of
-from batchjax.histories.closed.fitting import Columns, Sample, fit, size_columns
+from batchjax.histories.closed.fitting import Columns, fit, size_columns
+from batchjax.histories.closed.likelihood import Sample
 from batchjax.histories.closed.models import Spec
 from batchjax.histories.coverage_bias import beta_bias
 from batchjax.histories.statistics import group_index, summarise
@@ -43,6 +44,7 @@ class _Group:
     estimates: list[Row] = field(default_factory=list)
     tables: dict[str, list[Row]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    failed: set[str] = field(default_factory=set)
 
     def add(self, model: str, parameter: str, columns: Columns) -> None:
         flat = {name: values.ravel().tolist() for name, values in columns.items()}
@@ -134,7 +136,7 @@ def _analyse(group: _Group, specs: list[Spec], settings: Settings) -> None:
         else:
             _add_fit(group, spec, table, settings)
     for spec in possible:
-        if has_correction(spec, t):
+        if has_correction(spec, t) and spec.name not in group.failed:
             columns, _ = corrected(spec, group.sample, settings.level)
             group.add(f"{spec.name} bias-corrected", "N", columns)
     models = group.tables.get("models", [])
@@ -153,7 +155,9 @@ def _add_fit(group: _Group, spec: Spec, table: Table, settings: Settings) -> Non
     for name, rate in found.rates.items() if settings.chosen else ():
         group.add(spec.name, name, rate)
     if not found.converged[0]:
-        group.warn(f"The optimiser did not reach a maximum for {spec.name}.")
+        group.failed.add(spec.name)
+        steep = " Over many occasions its term grows too fast: try a --shape nearer 1."
+        group.warn(f"No maximum was reached for {spec.name}." + steep * (spec.kind == "poisson"))
     size = int(found.size[0])
     poisson = found.loglik[0] + n * (np.log(n) - 1) if found.converged[0] else np.nan
     loglik = poisson - table.factorials

@@ -5,7 +5,8 @@ The corrections are those of Rivest and Levesque (2001), as Rcapture's closedp.b
 
 import numpy as np
 
-from batchjax.histories.closed.fitting import Columns, Sample, fit, size_columns
+from batchjax.histories.closed.fitting import Columns, fit, size_columns
+from batchjax.histories.closed.likelihood import Sample
 from batchjax.histories.closed.models import Spec
 from batchjax_kernels.loglinear import frequency_correction
 
@@ -30,7 +31,9 @@ def corrected(spec: Spec, sample: Sample, level: float) -> tuple[Columns, np.nda
         altered = _altered(spec, sample)
         found = fit(spec, altered, level)
         missed, se, converged = found.missed, found.se, found.converged
-    return size_columns(caught, np.where(caught > 0, missed, np.nan), se, level), converged
+    # With no real recapture, an estimate would rest on the one that the correction adds.
+    evidence = caught if spec.model in ("Mb", "Mbh") else sample.frequencies[:, 1:].sum(axis=1)
+    return size_columns(caught, np.where(evidence > 0, missed, np.nan), se, level), converged
 
 
 def _altered(spec: Spec, sample: Sample) -> Sample:

@@ -1,36 +1,23 @@
 """Maximum likelihood for one closed model, on any number of data sets of one length."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from batchjax.histories.closed import likelihood
+from batchjax.histories.closed.likelihood import Sample
 from batchjax.histories.closed.models import Spec
-from batchjax.inference.autodiff import autodiff_objective, bucket, pad_to
 from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import wald_columns
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.links import FREE, LINKS, PROBABILITY
-from batchjax.inference.optimiser import Derivatives, Objective, Optimum, maximise
+from batchjax.inference.optimiser import Objective, Optimum, maximise
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
-from batchjax_kernels import loglinear
 
 Columns = dict[str, np.ndarray]
 
-_NONE_MISSED = 1e-3
-_LANE_ENTRIES = 200_000
-
-
-class Sample(NamedTuple):
-    """``Statistics`` of one period as ``[set, occasion]``, with only the sampled occasions."""
-
-    catches: Any
-    first: Any
-    frequencies: Any
-
-    @property
-    def caught(self) -> np.ndarray:
-        return self.first.sum(axis=-1)
+_NONE_MISSED = 1e-3  # as a share of those caught, where the maximum lies at infinity
+_ROUNDING = 1e-8
 
 
 class Fits(NamedTuple):
@@ -55,43 +42,6 @@ def size_columns(caught: np.ndarray, missed: np.ndarray, se: np.ndarray, level: 
     return {"estimate": size, "se": se, "lower": lower, "upper": upper, "status": status}
 
 
-def _alike(effects: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
-    odds = jax.nn.logsumexp(loglinear.log_binomials(active) + effects)
-    return sample.frequencies @ effects - sample.caught * odds
-
-
-def _timed(both: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
-    logits, effects = both.reshape(2, -1)
-    return loglinear.conditional_loglik(logits, effects, sample.catches, sample.frequencies, active)
-
-
-def _behaviour(both: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
-    capture, again = both.reshape(2, -1)
-    weight, odds = loglinear.behaviour_terms(capture, again, sample.first, sample.catches, active)
-    return weight - sample.caught * odds
-
-
-def _objective(family: str, designs: tuple[np.ndarray, np.ndarray], sample: Sample) -> Objective:
-    """Derivatives are taken in the predictors, so all the models of a family share one program."""
-    sets, t = sample.catches.shape
-    length = bucket(t, 8)
-    logits, effects = designs
-    parts = [np.cumsum(logits, axis=0) + effects] if family == "alike" else [logits, effects]
-    design = np.concatenate([pad_to(part, (length,)) for part in parts])
-    active = sample.catches > 0 if family == "timed" else np.ones((sets, t), bool)
-    padded = jax.tree.map(lambda x: pad_to(x, (sets, length)), (sample, active))
-    function = {"alike": _alike, "timed": _timed, "behaviour": _behaviour}[family]
-    lanes = 1 if sets == 1 else int(np.clip(_LANE_ENTRIES // length**3, 1, 64))
-    raw = autodiff_objective(function, each=padded, lanes=lanes)
-
-    def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
-        value, gradient, hessian = raw(theta @ design.T, rows)
-        with np.errstate(invalid="ignore", over="ignore"):  # the optimiser rejects such a step
-            return value, gradient @ design, design.T @ hessian @ design
-
-    return objective
-
-
 def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
     """Maximise the likelihood conditional on capture; then N = n / p*.
 
@@ -108,10 +58,11 @@ def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
     frozen = np.zeros(start.shape, bool)
     if spec.family == "timed":
         frozen[:, :t] = sample.catches == 0
-    objective = _objective(spec.family, designs, sample)
+    objective = likelihood.objective(spec.family, designs, sample)
     if spec.kind == "chao":
-        # A count that no animal has would send its coefficient to minus infinity.
-        frozen[:, extra] = sample.frequencies[:, 2:most] == 0
+        # One coefficient beyond the highest count stands for them all: each would be dropped.
+        reached = np.cumsum(sample.frequencies[:, ::-1], axis=1)[:, ::-1] > 0
+        frozen[:, extra] = ~reached[:, 1 : extra.sum() + 1]
         optimum = _without_negatives(objective, start, frozen, extra)
     else:
         kinds = np.full(start.shape[1], PROBABILITY if behaviour else FREE)
@@ -139,7 +90,7 @@ def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
         missed = caught * np.exp(-odds)
         se = np.sqrt(missed + missed**2 * (1 / n + spread.variance(slope)[:, 0]))
     inside = spread.estimable(slope)[:, 0] & np.isfinite(se)
-    missed = np.where(inside, missed, np.where(missed < _NONE_MISSED, 0.0, np.nan))
+    missed = np.where(inside, missed, np.where(missed < _NONE_MISSED * n, 0.0, np.nan))
 
     rates = {}
     shared = {"p": logits, "c": effects} if spec.model in ("Mb", "Mbh") else {"p": logits}
@@ -163,12 +114,17 @@ def _without_negatives(
     This is how Rcapture defines the log-linear form of Chao's lower bound.
     """
     optimum = maximise(objective, start, frozen=frozen)
+    start_value = objective(start, np.arange(len(start)))[0]
     while True:
-        negative = (optimum.theta < 0) & bounded
+        negative = (optimum.theta < -_ROUNDING) & bounded
         rows = np.flatnonzero(negative.any(axis=1))
         if not len(rows):
             return optimum
         frozen[rows, negative[rows].argmax(axis=1)] = True
-        again = maximise(objective, start[rows], rows=rows, frozen=frozen[rows])
+        # The last fit is a good start, unless the dropped coefficient was balancing another.
+        warm = np.where(frozen[rows] & bounded, 0.0, optimum.theta[rows])
+        better = objective(warm, rows)[0] > start_value[rows]
+        nearest = np.where(better[:, None], warm, start[rows])
+        again = maximise(objective, nearest, rows=rows, frozen=frozen[rows])
         for field, new in zip(optimum, again, strict=True):
             field[rows] = new

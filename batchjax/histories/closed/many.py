@@ -6,7 +6,8 @@ import numpy as np
 
 from batchjax.errors import InputError
 from batchjax.histories.closed.corrected import corrected, has_correction
-from batchjax.histories.closed.fitting import Columns, Sample, fit
+from batchjax.histories.closed.fitting import Columns, fit
+from batchjax.histories.closed.likelihood import Sample
 from batchjax.histories.closed.models import choose
 from batchjax.histories.statistics import Statistics
 

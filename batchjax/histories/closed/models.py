@@ -59,11 +59,14 @@ class Spec:
         terms = np.zeros((occasions, 0))
         if self.kind == "chao":
             # Each coefficient is a second difference of the count effects, and may not be negative.
-            terms = np.maximum(counts - np.arange(2, most), 0)
+            terms = np.maximum(counts - np.arange(2, min(most + 1, occasions)), 0)
         elif self.kind:
             from batchjax_kernels.loglinear import heterogeneity_terms
 
             terms = np.array(heterogeneity_terms(self.kind, occasions, self.shape))
+            # The same model, with a term that the logits cannot mimic and a curvature of 1.
+            once, twice, thrice = terms[:3, 0]
+            terms = (terms - (twice - once) * counts) / (thrice - 2 * twice + once)
         if self.model == "Mth":
             return np.hstack([np.eye(occasions), 0 * terms]), np.hstack(
                 [np.zeros((occasions, occasions)), terms]

@@ -102,6 +102,8 @@ def open(
             f"The model does not use the individual covariates {', '.join(unused)}. Name one in a "
             "formula of cjs, or in --groups."
         )
+    from batchjax.histories.open.assumptions import assumption_tests
+
     if name == "jolly-seber":
         from batchjax.histories.open.classical import jolly_seber_result
 
@@ -123,8 +125,13 @@ def open(
         "chat": chat,
         "level": level,
     }
-    warnings = (*notes, *result.warnings)
-    return replace(result, model=described | settings, data=data, warnings=warnings)
+    return replace(
+        result,
+        tables={**result.tables, "assumptions": assumption_tests(analysed)},
+        model=described | settings,
+        data=data,
+        warnings=(*notes, *result.warnings),
+    )
 
 
 def _pool(data: HistoryData, periods: Sequence[int] | None) -> tuple[HistoryData, list[str]]:

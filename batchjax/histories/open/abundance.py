@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.histories.open.model import ENTRY, SURVIVAL, Model
+from batchjax.histories.open.counts import Counts
+from batchjax.histories.open.model import CAPTURE, ENTRY, SURVIVAL, Model
 from batchjax.inference.covariance import Covariance, unmoved
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
@@ -21,24 +22,40 @@ class Redundancy(NamedTuple):
     directions: np.ndarray
 
 
-def _sizes(model: Model, theta: np.ndarray, lost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """N_{j+1} = (N_j - lost_j) phi_j + births_j on each occasion, and then the superpopulation.
+def _sizes(
+    model: Model, theta: np.ndarray, loss: np.ndarray, loss_variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """N_{j+1} = N_j (1 - p_j loss_j) phi_j + births_j, and after the last N the superpopulation.
 
-    Returns these as ``[..., group, occasion + 1]``, and their Jacobian.
+    Returns these as ``[..., group, occasion + 1]``, their Jacobian, and the variance that they owe
+    to ``loss``, the share of each catch that is not released.
     """
-    phi, _, entries = model.cells(theta)
-    link, rows = model.parameters["phi"].link, model.index[:, SURVIVAL, :-1]
-    survival = phi**model.gaps
-    slope = link.slope(link.predictor(phi)) * model.gaps * survival / np.maximum(phi, 1e-300)
+    phi, p, entries = model.cells(theta)
+    phi_slope, p_slope = (
+        model.parameters[name].link.slope(model.parameters[name].link.predictor(values))
+        for name, values in (("phi", phi), ("p", p))
+    )
+    survival, kept = phi**model.gaps, 1 - p * loss
+    survival_slope = phi_slope * model.gaps * survival / np.maximum(phi, 1e-300)
     sizes = np.concatenate([entries, entries.sum(axis=-1, keepdims=True)], axis=-1)
     jacobian = entries[..., None] * model.design[model.index[:, ENTRY]]
     jacobian = np.concatenate([jacobian, jacobian.sum(axis=-2, keepdims=True)], axis=-2)
+    owed = np.zeros_like(sizes)
     for j in range(len(model.gaps)):
-        left = np.maximum(sizes[..., j] - lost[..., j], 0)
-        sizes[..., j + 1] += left * survival[..., j]
-        jacobian[..., j + 1, :] += jacobian[..., j, :] * (survival[..., j] * (left > 0))[..., None]
-        jacobian[..., j + 1, :] += (left * slope[..., j])[..., None] * model.design[rows[:, j]]
-    return sizes, jacobian
+        size, lives, stays = sizes[..., j], survival[..., j], survival[..., j] * kept[..., j]
+        sizes[..., j + 1] += size * stays
+        owed[..., j + 1] = owed[..., j] * stays**2
+        owed[..., j + 1] += (size * p[..., j] * lives) ** 2 * loss_variance[..., j]
+        for slope, rows in (
+            (stays, jacobian[..., j, :]),
+            (
+                size * kept[..., j] * survival_slope[..., j],
+                model.design[model.index[:, SURVIVAL, j]],
+            ),
+            (-size * lives * (loss * p_slope)[..., j], model.design[model.index[:, CAPTURE, j]]),
+        ):
+            jacobian[..., j + 1, :] += slope[..., None] * rows
+    return sizes, jacobian, owed
 
 
 def abundance(
@@ -46,8 +63,7 @@ def abundance(
     theta: np.ndarray,
     covariance: Covariance,
     redundancy: Redundancy,
-    caught: np.ndarray,
-    lost: np.ndarray,
+    counts: Counts,
     level: float,
     *,
     saturated: bool = False,
@@ -55,26 +71,31 @@ def abundance(
 ) -> tuple[Columns, Columns]:
     """Columns for N as ``[..., group, occasion]``, and the superpopulation as ``[..., group]``.
 
-    ``caught`` counts each group's distinct animals. The likelihood treats the superpopulation S as
-    Poisson, so N^2 / S comes off each variance: what is left is the variance for a fixed S. Where
+    The likelihood treats the superpopulation S as Poisson, so N^2 / S comes off each variance:
+    what is left is the variance for a fixed S. Where
     every occasion is ``saturated`` with parameters, N estimates the number really alive, and its
     whole Poisson variance comes off, as for Jolly-Seber.
     """
-    sizes, jacobian = _sizes(model, theta, lost)
+    catch = np.maximum(counts.caught, 1)
+    loss = counts.lost / catch
+    sizes, jacobian, owed = _sizes(model, theta, loss, loss * (1 - loss) / catch)
     shape, flat = (
         sizes.shape,
         (*theta.shape[:-1], sizes.shape[-2] * sizes.shape[-1], theta.shape[-1]),
     )
     relative = (jacobian / np.maximum(sizes, 1e-300)[..., None]).reshape(flat)
-    typical, slopes = _sizes(model.slowed(), redundancy.point, np.zeros(shape[-2:]))
+    none = np.zeros(loss.shape[-2:])
+    typical, slopes, _ = _sizes(model.slowed(), redundancy.point, none, none)
     identified = unmoved(slopes / np.maximum(typical, 1e-300)[..., None], redundancy.directions)
     empty = identified & (sizes < _EMPTY)
     good = identified & covariance.estimable(relative).reshape(shape) & ~empty
     poisson = sizes if saturated else sizes**2 / np.maximum(sizes[..., -1:], 1e-300)
-    variance = covariance.variance(relative).reshape(shape) * sizes**2 - inflation * poisson
+    variance = covariance.variance(relative).reshape(shape) * sizes**2 + inflation * (
+        owed - poisson
+    )
     se = np.sqrt(np.maximum(variance, 0))
     floor = np.zeros(shape)
-    floor[..., -1] = caught
+    floor[..., -1] = counts.first.sum(axis=-1)
     lower, upper = abundance_interval(sizes, se, np.minimum(floor, sizes), level)
     numbers = {"estimate": sizes, "se": se, "lower": lower, "upper": upper}
     columns = {name: np.where(good, values, np.nan) for name, values in numbers.items()}

@@ -33,6 +33,7 @@ from batchjax.inference.formula import Formula
 from batchjax.inference.grid import Grid
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, Result, estimate_table, provenance
 
+_NO_BIRTHS = 1e-3
 _NO_ESTIMATE = dict.fromkeys(("estimate", "se", "lower", "upper")) | {"status": UNIDENTIFIED}
 
 
@@ -73,13 +74,13 @@ def jolly_seber_result(
                 row.update(_NO_ESTIMATE, fixed=None)
                 expected.add(id(row))
         parts.append(part)
+        warnings += [text if group is None else f"Group {group}: {text}" for text in part.warnings]
         labels = {} if group is None else {"group": group}
         goodness.append(labels | _goodness(data, index == number, counts, part.loglik))
     require_recaptures(strata.counts, data)
     rows = [row for part in parts for row in part.rows]
     if all(row["status"] == UNIDENTIFIED for row in rows):
         raise EstimationError("There are too few recaptures for any Jolly-Seber estimate.")
-    warnings += [text for part in parts for text in part.warnings]
     warnings += _flags([row for row in rows if id(row) not in expected], constrained)
     table = pd.DataFrame(goodness).astype({"df": "Int64"})
     loglik, size = sum(part.loglik for part in parts), int(table["n_parameters"].sum())
@@ -125,14 +126,26 @@ def _constrained(counts: Counts, clock: np.ndarray, options: Options) -> _Part:
     assert sizes is not None
     rows = [*found.rows["phi"], *found.rows["p"]]
     rows += [*rows_of("N", None, range(1, k + 1), pick(sizes[0], 0)), *found.rows["births"]]
+    free = closed_form(counts, np.diff(clock), options.level).columns
     for row in rows:
-        if row["status"] == OK and row["se"] > 0:
-            numbers = np.array([row["estimate"], row["se"], counts.caught[0, row["occasion"] - 1]])
+        j = row["occasion"] - 1
+        if free[row["parameter"]]["status"][0, j] == UNIDENTIFIED:
+            # Only a constraint, or the pinned ends, can have given this a value.
+            row.update(_NO_ESTIMATE)
+        elif row["parameter"] == "N" and found.rows["p"][j]["estimate"] == 1:
+            row.update(se=None, lower=None, upper=None, status=BOUNDARY)
+        elif row["status"] == OK:
+            numbers = np.array([row["estimate"], row["se"], counts.caught[0, j]])
             ends = interval(row["parameter"], numbers[0], numbers[1], numbers[2], options.level)
             highest = 1 if row["parameter"] in ("phi", "p") else np.inf
             row["lower"], row["upper"] = np.clip(ends, 0, highest).tolist()
-    failure = () if found.fitted.converged else tuple(found.warnings[:1])
-    return _Part(rows, found.fitted.loglik, found.fitted.converged, failure)
+    warnings = [] if found.fitted.converged else found.warnings[:1]
+    if counts.caught[0, -1] and model.cells(found.fitted.theta)[2][0, -1] < _NO_BIRTHS:
+        warnings.append(
+            "The last sample has fewer unmarked animals than the survivors should give, so births "
+            "in the last interval were held at 0."
+        )
+    return _Part(rows, found.fitted.loglik, found.fitted.converged, tuple(warnings))
 
 
 def _goodness(data: HistoryData, members: np.ndarray, counts: Counts, loglik: float) -> Row:

@@ -25,6 +25,7 @@ from batchjax.inference.grid import BUILT_IN, Grid
 from batchjax.inference.result import UNIDENTIFIED, Result, estimate_table, provenance
 
 _FEW_VALUES = 10
+_SHORT_GAP = 0.25
 
 
 class Fit(NamedTuple):
@@ -35,7 +36,8 @@ class Fit(NamedTuple):
 
 
 def fit_model(model: Model, counts: Counts, options: Options, *, saturated: bool = False) -> Fit:
-    start, points = model.start(counts.take(None))[0], []
+    start = model.start(counts.take(None))[0]
+    points = [0 * start]
     if options.fixes and (at := likelihood.contradiction(model, counts, 0 * start)):
         rules = ", ".join(fix.text for fix in options.fixes)
         raise InputError(f"With {rules}, what was observed on occasion {at} is impossible.")
@@ -56,8 +58,7 @@ def fit_model(model: Model, counts: Counts, options: Options, *, saturated: bool
         fitted.theta,
         fitted.covariance,
         Redundancy(points[-1], fitted.redundant),
-        counts.first.sum(axis=1),
-        counts.lost,
+        counts,
         options.level,
         saturated=saturated,
         inflation=options.chat,
@@ -73,6 +74,11 @@ def formula_result(data: HistoryData, grid: Grid, options: Options) -> Result:
     fitted, warnings = found.fitted, list(found.warnings)
     tables = {} if found.profile is None else {"profile": found.profile}
     rows = [row for block_rows in found.rows.values() for row in block_rows]
+    if grid.gaps.max() < _SHORT_GAP and any(r["estimate"] == 0 for r in found.rows["phi"]):
+        warnings.append(
+            "Survival over a span so much longer than the intervals may be too small to "
+            "estimate. Choose a shorter --per."
+        )
     if means := _means(strata):
         tables["individuals"] = estimate_table(rows)
         blocks = model.parameters.blocks.values()

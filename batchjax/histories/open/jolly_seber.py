@@ -8,12 +8,13 @@ import numpy as np
 from batchjax.histories.open.abundance import Columns
 from batchjax.histories.open.counts import Counts
 from batchjax.inference.autodiff import bucket, pad_to
+from batchjax.inference.compiled import compiled
 from batchjax.inference.intervals import abundance_interval, normal_quantile, wald
 from batchjax.inference.links import LINKS
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
 from batchjax_kernels.open_population import jolly_seber
 
-_estimate = jax.jit(jax.vmap(jolly_seber))
+_estimate = jax.vmap(jolly_seber)
 _ROUNDING = 1e-9
 
 
@@ -31,7 +32,8 @@ def closed_form(
     sets, k = counts.first.shape
     arguments = counts.caught, counts.first, counts.vanished + counts.lost, counts.lost
     with jax.enable_x64(True):
-        found = _estimate(*(pad_to(x, (bucket(sets), bucket(k, 8))) for x in arguments))
+        padded = (pad_to(x, (bucket(sets), bucket(k, 8))) for x in arguments)
+        found = compiled(_estimate, optimise=False)(*padded)
     result = ClosedForm({}, {})
     for name in ("phi", "p", "N", "births"):
         width = k - (name in ("phi", "births"))
@@ -49,7 +51,7 @@ def closed_form(
         result.unclipped[name] = np.where(outside, estimate, np.nan)
         result.columns[name] = {
             "estimate": np.clip(estimate, low, high),
-            "se": np.where(edge, np.nan, se),
+            "se": np.where(edge & ~outside, np.nan, se),
             "lower": np.where(ends[0] < ends[1], ends[0], np.nan),
             "upper": np.where(ends[0] < ends[1], ends[1], np.nan),
             "status": np.where(np.isnan(estimate), UNIDENTIFIED, np.where(edge, BOUNDARY, OK)),

@@ -80,6 +80,7 @@ def objective(model: Model, counts: Counts) -> Objective:
             pad_to(model.offset, (rows,)),
             pad_to(model.gaps, (k - 1,), 1),
         ),
+        optimise=chunks > 1 or chunk * k * width**2 > _CHUNK_ENTRIES,
     )
 
     def summed(theta: np.ndarray, _: np.ndarray) -> Derivatives:

@@ -84,8 +84,7 @@ def estimate_many(
         for parameter, block in built.parameters.blocks.items()
     }
     if built.has_entries:
-        seen = counts.first.sum(axis=-1)
-        sizes, total = abundance(built, optimum.theta, spread, redundancy, seen, counts.lost, level)
+        sizes, total = abundance(built, optimum.theta, spread, redundancy, counts, level)
         estimates["N"] = {column: values[:, 0] for column, values in sizes.items()}
         estimates["superpopulation"] = total
     loglik = optimum.value - (counts.factorials[:, 0] if built.has_entries else 0)

@@ -101,7 +101,7 @@ def build_model(
     links: Mapping[str, str],
     fixes: Sequence[Fix] = (),
 ) -> Model:
-    """The CJS model, or the superpopulation model if ``formulas`` has ``initial`` and ``births``."""
+    """CJS, or the superpopulation model if ``formulas`` has ``initial`` and ``births``."""
     occasion, earliest = np.arange(grid.occasions), strata.cohort[:, None]
     everywhere = np.ones_like(strata.counts.sampled)
     needed = {
