@@ -50,9 +50,9 @@ def _bayesian(
             "--priors", "--prior", metavar="<prior>", help="Such as 'phi=beta(2,2)'. Repeatable."
         ),
     ] = None,
-    chains: Annotated[int, Option(help="The number of chains, with --bayes.")] = 4,
-    draws: Annotated[int, Option(help="The draws kept from each chain.")] = 1000,
-    warmup: Annotated[int, Option(help="The steps that tune each chain.")] = 1000,
+    chains: Annotated[int | None, Option(help="The number of chains, with --bayes.")] = None,
+    draws: Annotated[int | None, Option(help="The draws kept from each chain.")] = None,
+    warmup: Annotated[int | None, Option(help="The steps that tune each chain.")] = None,
 ) -> dict[str, Any]:
     return given(**locals())
 

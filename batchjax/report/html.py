@@ -77,7 +77,7 @@ def _contents(result: Result, rows: int) -> dict[str, Any]:
     return {
         "title": outline.title(result),
         "converged": result.converged,
-        "read": None if result.data is None else result.data.describe(),
+        "read": outline.what_was_read(result),
         "warnings": result.warnings,
         "facts": outline.facts(result),
         "estimates": estimates | {"heading": outline.estimates_heading(result)},

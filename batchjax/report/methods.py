@@ -124,7 +124,7 @@ def _fit(result: Result) -> Sentences:
     yield from _intervals(result) if exact else _intervals(result, "a sandwich estimator")
     if result.model.get("recruitment"):
         yield "Abundance is the expected number alive, given the counts and the estimates."
-    else:
+    elif result.estimates.loc[result.estimates["parameter"] == "N", "estimate"].notna().any():
         yield (
             "Abundance is the Horvitz-Thompson estimate, each occasion's catch over its capture "
             "probability, with a variance that covers both."

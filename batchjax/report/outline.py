@@ -56,6 +56,7 @@ _STATUSES = {
 }
 
 _LONGEST_OPTION = 120
+_MOST_DATA_SETS = 10
 # Options that go without saying at these values.
 _USUAL = {"phi_link": "logit", "p_link": "logit", "intervals": "wald", "recruits": "~1"}
 _USUAL |= {"variance": "autodiff", "models": "all", "ranked_by": "aic"}
@@ -76,6 +77,16 @@ def title(result: Result) -> str:
     if result.model.get("bayes"):
         return "Bayesian batch-mark fit"
     return _TITLES.get(result.analysis) or heading(result.analysis)
+
+
+def what_was_read(result: Result) -> str:
+    """The data in a few lines. A result of many data sets keeps these lines, and not the data."""
+    if result.data is not None:
+        return result.data.describe()
+    lines = [f"{name}: {text}" for name, text in result.diagnostics.get("read", {}).items()]
+    if len(lines) > _MOST_DATA_SETS:
+        lines[_MOST_DATA_SETS:] = [f"... and {len(lines) - _MOST_DATA_SETS} more data sets"]
+    return "\n".join(lines)
 
 
 def heading(name: Any) -> str:

@@ -15,7 +15,7 @@ _WIDTH = 100
 
 def summary(result: Result, *, warnings: bool = True) -> str:
     """What was read, the model, the estimates, the key tables and the warnings."""
-    blocks = [] if result.data is None else [printable(result.data.describe(), lines=True)]
+    blocks = [printable(outline.what_was_read(result), lines=True)]
     blocks.append(_facts(outline.facts(result)))
     tables = {name: _key_table(name, table) for name, table in outline.key_tables(result).items()}
     blocks += [tables.pop(name) for name in outline.LEADING_TABLES if name in tables]

@@ -19,6 +19,12 @@ def test_a_summary_starts_with_what_was_read_and_leaves_out_long_tables():
     assert "residual" not in text
 
 
+def test_many_data_sets_start_with_what_was_read_too():
+    read = {f"pond {i}": f"{i} marked" for i in range(12)}
+    lines = small_result(analysis="fit_many", diagnostics={"read": read}).summary().splitlines()
+    assert (lines[0], lines[10]) == ("pond 0: 0 marked", "... and 2 more data sets")
+
+
 def test_a_pseudo_likelihood_is_called_one():
     text = batch_result(method="huggins", aic=None, tables={}).summary()
     assert "Pseudo-log-likelihood" in text
