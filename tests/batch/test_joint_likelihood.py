@@ -154,7 +154,9 @@ def test_what_cannot_be_summed_exactly_gives_no_number():
 def test_errors_of_the_forecasts_are_standard_and_uncorrelated(recruitment, unmarked):
     process = build(study([30, 20, 25, 20]), recruitment, unmarked).process
     rate = 100 if recruitment == "poisson" else 0.9
-    theta = process.model.parameters.start(dict(phi=0.7, p=0.4, initial=200, recruitment=rate))
+    theta = process.model.parameters.start(
+        {"phi": 0.7, "p": 0.4, "initial": 200, "recruitment": rate}
+    )
     rates = Rates(*(np.tile(x, (40_000, 1)) for x in process.rates(theta)))
     caught, marked = draw_unmarked(np.random.default_rng(1), rates, np.full(4, 0.5), unmarked)[2:]
     returned = (caught - marked) * (unmarked == "returned")
@@ -167,7 +169,9 @@ def test_errors_of_the_forecasts_are_standard_and_uncorrelated(recruitment, unma
 def test_a_simulated_study_is_valid_and_keeps_the_design():
     data = study([[50, np.nan, 30, 40], [20, 60, 10, 8]], groups=("a", "b"))
     process = build(data, "per-capita", "returned").process
-    theta = process.model.parameters.start(dict(phi=0.8, p=0.3, initial=200, recruitment=0.3))
+    theta = process.model.parameters.start(
+        {"phi": 0.8, "p": 0.3, "initial": 200, "recruitment": 0.3}
+    )
     counts = process.simulate(theta, np.random.default_rng(0))
     BatchData(counts.releases, counts.recaptures, caught=counts.caught)
     assert (np.isnan(counts.recaptures) == np.isnan(data.recaptures)).all()

@@ -33,13 +33,15 @@ def to_arviz(result: Result) -> Any:
     arviz = require("arviz")
     draws, quantities = tables["draws"], tables["quantities"]
     shape = (draws["chain"].nunique(), -1)
-    posterior, dims, coords = {}, {}, {}
+    posterior, dims = {}, {}
+    coords: dict[str, list[Any]] = {}
     for name, rows in quantities.groupby("variable", sort=False):
         labels = [label for label in LABELS if label in rows and rows[label].notna().all()]
         codes, levels = _factorised(rows, labels)
         values = np.full((len(draws), *map(len, levels)), np.nan)
         found = draws[list(rows["column"])].to_numpy(float)
-        values[(slice(None), *codes)] = found if labels else found[:, 0]
+        where: tuple[Any, ...] = (slice(None), *codes)
+        values[where] = found if labels else found[:, 0]
         posterior[name] = values.reshape(*shape, *values.shape[1:])
         dims[name] = [f"{name}_{label}" for label in labels]
         coords.update(zip(dims[name], levels, strict=True))

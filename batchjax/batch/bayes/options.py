@@ -21,7 +21,7 @@ class Sampling:
     priors: Priors = None
     chains: int = 4
     draws: int = 1000
-    warmup: int = 1000
+    warmup: int = 500
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():

@@ -132,7 +132,7 @@ def _scatter(density: Callable[..., tuple], mode: _Mode, options: Sampling) -> S
 
 
 def _abundance(problem: Problem, theta: np.ndarray, redundant: np.ndarray, seed: int) -> Counted:
-    """``N`` given its catch and ``p``. Under the prior ``1 / N``, those missed are negative binomial."""
+    """``N`` given its catch and ``p``: under the prior ``1 / N``, a negative binomial."""
     model = problem.model
     design = abundance.capture_design(model)
     caught = model.catch(model.data.counts).ravel()
@@ -149,8 +149,8 @@ def _abundance(problem: Problem, theta: np.ndarray, redundant: np.ndarray, seed:
     warnings = []
     if model.data.caught is None and known.any():
         warnings.append(
-            "The data give no total catch, so the posterior of N takes every unmarked animal caught "
-            "to have been marked. If some were not, N is too low: add a row labelled `caught`."
+            "The data give no total catch, so the posterior of N takes every unmarked animal "
+            "caught to have been marked. If some were not, N is too low: add a row `caught`."
         )
     return Counted(labels, draws, unmoved(np.nan_to_num(design.matrix), redundant), warnings)
 

@@ -92,12 +92,14 @@ def run_chains(
         theta, statistics = zip(*in_threads(chain, range(len(start.theta))), strict=True)
     finally:
         stopped.set()
-    return np.array(theta), dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
+    return np.array(theta), dict(
+        zip(STATISTICS, np.array(statistics).transpose(2, 0, 1), strict=True)
+    )
 
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map over the cores, in float64 and on the caller's device."""
-    device = jax.config.jax_default_device
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def one(item: Any) -> T:
         with jax.enable_x64(True), jax.default_device(device):

@@ -47,7 +47,7 @@ def latent_counts(
     mean, variance, jacobian = map(by_occasion, cohorts)
     # After its last count, a cohort's survival is no part of the model.
     released = model.data.counts.releases > 0
-    reached = by_occasion(followed) == np.cumsum(released, axis=1) - released
+    reached: np.ndarray = by_occasion(followed) == np.cumsum(released, axis=1) - released
     alive = Moments(
         np.where(reached, np.maximum(mean - proved, 0), np.nan), np.maximum(variance, 0), jacobian
     )
@@ -70,6 +70,8 @@ def latent_columns(latent: Latent, fitted: Fitted, level: float) -> dict[str, np
     known = fitted.covariance.estimable(jacobian / np.maximum(mean, 1e-30)[..., None])
     edge = ~known & (mean < 0.01)
     se = np.sqrt(fitted.inflation * variance + fitted.covariance.variance(jacobian))
+    # A rate fixed at 0 is held as a tiny one, which should not show.
+    mean, se = (np.where(x < 1e-30, 0.0, x) for x in (mean, se))
     lower, upper = np.round(abundance_interval(least + mean, se, least, level))
     floor = np.where(edge, least, np.nan)
     return {

@@ -1,4 +1,4 @@
-"""The likelihood of the unmarked counts, on lattices that are refined until their error is small."""
+"""The likelihood of the unmarked counts, on lattices refined until their error is small."""
 
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ class UnmarkedLikelihood:
         caught, returned, sampled = (pad_to(x, padded) for x in counts)
         return Series(
             caught, returned, sampled, pad_to(gaps, padded, 1), pad_to(per_capita, padded)
-        )  # type: ignore[arg-type]
+        )
 
     def rounding(self, theta: np.ndarray, counts: Unmarked) -> np.ndarray:
         """The rounding error of each group's log-likelihood, which its log-factorials set."""
@@ -86,7 +86,7 @@ class UnmarkedLikelihood:
             rounding = self.rounding(theta, Unmarked(*(x[rows] for x in counts)))
             for i, g in np.ndindex(count, len(used)):
                 own = Series(*(x[rows[i], g] for x in series))
-                found = self._sum(theta[i], g, own, directions[g], rounding[i, g])
+                found = self._sum(theta[i], g, own, directions[g], float(rounding[i, g]))
                 value[i] += found.value
                 gradient[i, used[g]] += np.tensordot(directions[g], found.gradient)
                 hessian[i][np.ix_(used[g], used[g])] += np.tensordot(
@@ -101,7 +101,7 @@ class UnmarkedLikelihood:
         return _checks(self._observed(theta, np.zeros((0, 5, self.length))))
 
     def error(self, theta: np.ndarray, states: int) -> float:
-        """The error of the observed counts' log-likelihood on ``states`` states, beyond rounding."""
+        """The error of the observed log-likelihood on ``states`` states, beyond rounding."""
         if states == CLOSED_FORM:
             return 0.0
         observed, links = self.process.observed, self.process.model.links
@@ -183,7 +183,7 @@ def inexact(error: float | None = None) -> EstimationError:
     """The error for parameters at which even the finest lattice is not enough."""
     size = f" (its error is about {error:.2g})" if error is not None and np.isfinite(error) else ""
     return EstimationError(
-        f"The likelihood of the unmarked counts cannot be computed exactly here{size}. That happens "
-        "when very few animals must have had very many recruits, or the catches are all but "
-        "impossible. Check any fixed parameters, or try --recruitment poisson."
+        f"The likelihood of the unmarked counts cannot be computed exactly here{size}. That "
+        "happens when very few animals must have had very many recruits, or the catches are all "
+        "but impossible. Check any fixed parameters, or try --recruitment poisson."
     )

@@ -15,7 +15,7 @@ def most_likely_path(
 ) -> np.ndarray:
     """Climb from the sizes ``start`` by passes of the Viterbi algorithm over a moving window.
 
-    No path that stays within ``_REACH`` of the result on every occasion is more likely, beyond
+    No path that stays within ``_REACH / 2`` of the result on every occasion is more likely, beyond
     rounding. The result is NaN if no possible path was found.
     """
     path = np.maximum(np.round(start), caught)

@@ -188,7 +188,7 @@ class JointProblem(Problem):
         marked = np.zeros_like(unmarked)
         survival, capture = model.rates(theta)
         for c, followed in enumerate(model.followed):
-            # A cohort is a population that is all caught at first, is returned, and has no recruits.
+            # A cohort is a population that is all caught at first, is returned, and never grows.
             released, seen = self.objective.released[0, c], self.objective.recaptures[0, c]
             cells = (survival[c], (capture * model.taken)[c], 0 * seen, 0 * seen, seen, seen)
             firsts = (0, 1, released, 0, released, released, released)

@@ -55,8 +55,7 @@ class Process:
             )
             for formula, cells in zip(formulas, (each == 0, each < k - 1), strict=True)
         ]
-        if model.parameters is model.marked:  # a fit that ran out of memory is tried again
-            model.extend(blocks)
+        model.extend(blocks)
         self.rows = {
             "phi": model.rows["phi"][:, each[:-1], each[:-1]],
             "p": np.maximum(model.rows["p"][:, each, each], 0),
@@ -109,7 +108,7 @@ class Process:
         stayed = rates.survival[:, 1:] * np.maximum(present - caught + returned, 0)[:, :-1]
         recruits = np.maximum(present[:, 1:] - stayed, 0.05 * present[:, 1:])
         exposure = self.gaps[1:] * np.where(self.per_capita[1:], present[:, :-1], 1.0)
-        values = {name: 0.5 for name in ("phi", "p")} | {
+        values = dict.fromkeys(("phi", "p"), 0.5) | {
             name: np.bincount(self.rows[name].ravel(), total.ravel())
             / np.bincount(self.rows[name].ravel(), per.ravel())
             for name, total, per in (
