@@ -103,13 +103,15 @@ def closed_form_variances(fitted: Population, twice: Periods) -> Float[Array, "p
     return jnp.stack([size * d * q / below, survival, capture], axis=1)
 
 
-def kendall_efficiency(fitted: Population, twice: Periods) -> Periods:
-    """The variance of Kendall's n / p* over that of the best estimator of N.
+def kendall_loss(fitted: Population, twice: Periods) -> tuple[Periods, Periods]:
+    """The variance of Kendall's n / p* less that of the best estimator of N, and their ratio.
 
-    It is 1 + P2 chibar etabar / (p* D): Yauck (2019), (3.20).
+    These are the second term of (3.19), N (1 - p*) P2 chibar etabar / (p* (p* chibar etabar +
+    D P2)), and the efficiency 1 + P2 chibar etabar / (p* D) of (3.20).
     """
-    _, _, linked, d = _terms(fitted)
-    return 1 + twice * linked / (fitted.p * d)
+    size, _, linked, d = _terms(fitted)
+    gain = twice * linked / fitted.p
+    return size * fitted.q * gain / (fitted.p * linked + d * twice), 1 + gain / d
 
 
 def combine(

@@ -112,7 +112,7 @@ def robust(
         level=level,
         seed=int(seed),
         progress=progress,
-        recorded=recorded,
+        recorded={name: value for name, value in recorded.items() if value is not None},
         notes=notes,
     )
     return analyse(data, request)

@@ -119,7 +119,8 @@ def _sequential(statistics: Statistics, groups: list[str | None], request: Reque
     warnings = cautions.rootless(fit, statistics, groups)
     if constrained and fit.rooted.any() and (fit.estimates.outside.any() or request.bootstrap):
         return _constrained(fit, statistics, request, warnings)
-    columns = {"kendall_efficiency": np.where(fit.rooted, fit.efficiency, np.nan)}
+    regular = np.isfinite(fit.estimates.se[..., N]) & np.isfinite(fit.efficiency)
+    columns = {"kendall_efficiency": np.where(regular, fit.efficiency, np.nan)}
     for name, part in fit.parts.items():
         name = name.replace("-", "_")
         columns |= {f"N_{name}": part.value[..., N], f"se_{name}": part.se[..., N]}

@@ -103,7 +103,10 @@ def general(estimates: Estimates, statistics: Statistics, groups: Groups) -> lis
         ),
     )
     if (edge := (estimates.status == BOUNDARY) & ~outside).any():
-        warnings.append(f"On the boundary: {_quantities(edge, groups)}.")
+        warnings.append(
+            f"On the boundary: {_quantities(edge, groups)}. The other standard errors treat such "
+            "a value as known, so those near it may be too small."
+        )
     if (bare := (estimates.status == OK) & np.isnan(estimates.se)).any():
         warnings.append(
             f"No standard error for {_quantities(bare, groups)}: the variance came out negative, "

@@ -43,8 +43,8 @@ def flagged(value: np.ndarray, variance: np.ndarray, known: np.ndarray) -> Estim
     low, high = np.abs(value) <= _ROUNDING, np.abs(value - LARGEST) <= _ROUNDING
     value = np.where(low, 0.0, np.where(high, LARGEST, value))
     edge = (value <= 0) | (value >= LARGEST)
-    # Where every animal is caught, N is the catch and has no error to linearise.
-    census = high[..., P_STAR] & ~(variance[..., N] > 1e-4)
+    # Where every animal is caught or accounted for, N has no error to linearise.
+    census = high[..., P_STAR] & ~(variance[..., N] > 1e-4) | (np.abs(variance[..., N]) < 1e-9)
     edge[..., N] |= census
     high[..., N] = census
     se = np.sqrt(np.where(known & ~low & ~high & (variance >= 0), variance, np.nan))

@@ -199,6 +199,7 @@ class Problems:
         known &= np.repeat(converged, self.groups)[:, None, None]
         counted = (p > _NEAR) & ((p < 1 - _NEAR) | ~self.layout.design.heterogeneous)
         absent = (p <= _NEAR) & (self.statistics.n == 0) & self.statistics.sampled.any(-1)
+        counted &= known[..., P_STAR]
         known[..., P_STAR] &= counted | absent & (self.statistics.w > 0)
         known[..., N] &= counted
         known[..., BIRTHS] &= counted & np.roll(counted, -1, axis=1)

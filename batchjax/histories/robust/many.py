@@ -87,11 +87,15 @@ def estimate_many(
             estimates.se[own] = resampling.bootstrapped(
                 alone, draws, logarithmic=not conditional
             ).se
-            log_se[own] = resampling.spread(np.log(draws.value[..., N]))
+            log_se[own] = resampling.spread(_log(draws.value[..., N]))
         status = STATUSES[estimates.status[..., N]]
-        found["log_N"] = Column(np.log(estimates.value[..., N]), log_se, status)
+        found["log_N"] = Column(_log(estimates.value[..., N]), log_se, status)
 
     columns = (estimates.clipped, estimates.se, STATUSES[estimates.status])
     return {
         name: Column(*(x[..., k] for x in columns)) for k, name in enumerate(QUANTITIES)
     } | found
+
+
+def _log(size: np.ndarray) -> np.ndarray:
+    return np.log(np.where(size > 0, size, np.nan))

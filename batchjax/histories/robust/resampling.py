@@ -33,7 +33,8 @@ class Draws(NamedTuple):
     @property
     def log_errors(self) -> np.ndarray:
         """log(estimate of N / number alive)."""
-        return np.log(self.value[..., N] / np.where(self.alive > 0, self.alive, np.nan))
+        size = self.value[..., N]
+        return np.log(size / np.where((self.alive > 0) & (size > 0), self.alive, np.nan))
 
 
 def refit_sequential(models: Models, method: str) -> Refit:

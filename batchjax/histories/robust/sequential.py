@@ -62,8 +62,9 @@ def _values(theta: Any, u: Any, v: Any, w: Any) -> Any:
 def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kendall: Any) -> Any:
     fitted = robust_design.population(theta, u, v, w)
     closed_form = robust_design.closed_form_variances(fitted, twice)
-    efficiency = robust_design.kendall_efficiency(fitted, twice)
-    residual = jax.numpy.where(kendall, closed_form[:, 0] * (efficiency - 1), 0.0)
+    excess, efficiency = robust_design.kendall_loss(fitted, twice)
+    residual = jax.numpy.where(kendall, excess, 0.0)
+    closed_form = closed_form.at[:, N].add(residual)
     blocks = robust_design.banded_covariance(fitted, errors, residual)
     return _values(theta, u, v, w), *blocks, closed_form, efficiency
 
@@ -161,7 +162,6 @@ def fit_sequential(
             )
         spread = np.einsum("...ii->...i", own).copy()
         if variance == "closed-form":
-            closed_form[..., N] *= np.where(kendall, efficiency, 1)
             usable = np.stack([rooted, known[..., BIRTHS], rooted], axis=-1)
             spread[..., :BIRTHS] = np.where(usable, closed_form, spread[..., :BIRTHS])
         loglik = np.where(n > 0, loglik + _recapture_loglik(statistics, tallies), 0.0)

@@ -143,6 +143,7 @@ def changes(
     With neither, the periods' errors are uncorrelated.
     """
     size, se = estimates.value[..., N], estimates.se[..., N]
+    size = np.where(size > 0, size, np.nan)
     # One term for each period of each run. A period in both runs of a pair cancels in part.
     terms = [(j, side, i) for j, pair in enumerate(pairs) for side in (0, 1) for i in pair[side]]
     pair, side, period = np.transpose(terms)
