@@ -7,11 +7,17 @@ from scipy import stats
 from scipy.special import expit
 
 import batchjax as bj
+from batchjax.batch.bayes.density import posterior
 from batchjax.batch.bayes.priors import build_prior, log_prior
 from batchjax.batch.bayes.summary import _convergence
+from batchjax.batch.joint.problem import JointProblem
 from batchjax.batch.joint.process import Process
 from batchjax.batch.model import BatchModel, Specification
+from batchjax.batch.objective import MarkedObjective
 from batchjax.cli._app import run
+from batchjax.inference.compiled import compiled
+from batchjax.inference.devices import place
+from tests.oracles.unmarked import FullRecursion
 
 RELEASES, CAUGHT = np.array([12, 9, 5]), np.array([14, 11, 8])
 RECAPTURES = np.array([[0, 4, 3], [0, 0, 4], [0, 0, 0]])
@@ -20,15 +26,15 @@ GRID = (np.arange(150) + 0.5) / 150
 PHI, P = np.meshgrid(GRID, GRID, indexing="ij")
 
 
-def marked_likelihood():
-    """On the grid, by summing over the numbers alive."""
+def marked_likelihood(phi=PHI, p=P):
+    """By summing over the numbers alive."""
     total = sum(
-        stats.binom.pmf(first, 12, PHI)
-        * stats.binom.pmf(4, first, P)
-        * stats.binom.pmf(3, first, PHI * P)
+        stats.binom.pmf(first, 12, phi)
+        * stats.binom.pmf(4, first, p)
+        * stats.binom.pmf(3, first, phi * p)
         for first in range(4, 13)
     )
-    return total * stats.binom.pmf(4, 9, PHI * P)
+    return total * stats.binom.pmf(4, 9, phi * p)
 
 
 def agrees(result, name, weight, mean, variance=0.0):
@@ -62,7 +68,7 @@ def test_the_posterior_agrees_with_quadrature(sampled):
 def test_the_joint_posterior_agrees_with_quadrature():
     fix = ["initial=30", "recruitment=12"]
     result = bj.fit(
-        DATA, recruitment="poisson", fix=fix, bayes=True, chains=2, draws=700, warmup=150
+        DATA, recruitment="poisson", fix=fix, bayes=True, chains=2, draws=1200, warmup=150
     )
     means = [30 + 0 * P]
     for _ in range(2):
@@ -83,6 +89,22 @@ def test_the_joint_posterior_agrees_with_quadrature():
         posterior["N"].values == posterior["marked"].values + posterior["unmarked"].values
     ).all()
     assert posterior["births"].shape == (2, 700, 2)
+
+
+def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
+    model = BatchModel(DATA, Specification.parse(DATA, recruitment="per-capita"))
+    placement = place()
+    objective = MarkedObjective(model, DATA.counts, model.taken, placement, placement.budget())
+    problem = JointProblem(objective)
+    prior, _ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
+    target = posterior(problem, prior, 64)
+    phi, p = 0.7, 0.4
+    theta = model.parameters.start({"phi": phi, "p": p, "initial": np.exp(3), "recruitment": 0.3})
+    with jax.enable_x64(True):
+        found = compiled(target.function, "static", optimise=False)(theta, *target[1:])
+    full = FullRecursion(CAUGHT, 0 * CAUGHT, np.exp(3), [phi] * 2, [p] * 3, [0, 0], [0.3] * 2, 80)
+    expected = full.loglik + np.log(marked_likelihood(phi, p) * phi * (1 - phi) * p * (1 - p))
+    assert float(found) == pytest.approx(expected - (np.log(0.3) / 3) ** 2 / 2, abs=1e-8)
 
 
 def test_a_loaded_result_exports_to_arviz(sampled, tmp_path):

@@ -5,7 +5,6 @@ from scipy.stats import poisson
 
 import batchjax as bj
 from batchjax.batch.joint.latent import Latent, draw_latent
-from bench.joint import simulate
 from tests.oracles.unmarked import FullRecursion
 
 
@@ -104,10 +103,9 @@ def test_comparison_bootstrap_and_fit_checks_include_the_unmarked(loach, tmp_pat
 
 
 def test_two_like_groups_double_the_loglik_and_a_missed_occasion_has_abundance():
-    data, _ = simulate(np.random.default_rng(0), "poisson", "removed")
-    releases, recaptures, caught = (x[0].copy() for x in data.counts)
-    caught[4:] -= recaptures[3, 4:]
-    releases[3], recaptures[3], recaptures[:, 3], caught[3] = 0, 0, np.nan, np.nan
+    releases, caught = [14, 12, 0, 9], [15, 17, np.nan, 21]
+    recaptures = np.array([[0, 5, 0, 2], [0, 0, 0, 3], [0] * 4, [0] * 4], float)
+    recaptures[:, 2] = np.nan
     one = bj.fit(bj.BatchData(releases, recaptures, caught=caught), recruitment="poisson")
     both = bj.BatchData([releases] * 2, [recaptures] * 2, caught=[caught] * 2)
     two = bj.fit(both, recruitment="poisson")

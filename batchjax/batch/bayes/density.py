@@ -41,7 +41,7 @@ def posterior(problem: Problem, prior: Prior, states: int) -> Target:
     design = objective.design
     matrix = pad_to(design.matrix[..., : model.size], (*design.matrix.shape[:2], size))  # type: ignore[arg-type]
     design = study.Design(
-        matrix,  # type: ignore[arg-type]
+        matrix,
         design.offset,
         design.row[:, :count],
         design.gap[:count],

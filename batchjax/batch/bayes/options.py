@@ -18,10 +18,10 @@ class Sampling:
     """What to sample, and for how long."""
 
     reporting: Reporting
-    priors: Priors = None
-    chains: int = 4
-    draws: int = 1000
-    warmup: int = 500
+    priors: Priors
+    chains: int
+    draws: int
+    warmup: int
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():

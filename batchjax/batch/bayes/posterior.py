@@ -38,7 +38,7 @@ class _Mode(NamedTuple):
     other_maxima: tuple[float, ...]
 
 
-def sample(objective: MarkedObjective, options: Sampling) -> Result:
+def sample_posterior(objective: MarkedObjective, options: Sampling) -> Result:
     """Find the mode, run the chains from around it, then draw the latent counts."""
     require_exact(objective, "Posterior sampling")
     model, reporting = objective.model, options.reporting
