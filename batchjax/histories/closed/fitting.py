@@ -51,7 +51,7 @@ def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
     most = int(np.flatnonzero(sample.frequencies.any(axis=0)).max(initial=0)) + 1
     logits, effects = designs = spec.design(t, most)
     behaviour = spec.family == "behaviour"
-    extra = effects.any(axis=0) & (not behaviour)
+    extra = np.asarray(effects.any(axis=0)) & (not behaviour)
     guess = (sample.catches + 0.5) / (1.2 * caught[:, None] + 1)
     share = logits / np.maximum(logits.sum(axis=0), 1)
     start = np.where(logits.any(axis=0), LINKS["logit"].predictor(guess @ share), 0.0)

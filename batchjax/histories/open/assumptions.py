@@ -43,12 +43,11 @@ def _moments(data: HistoryData, animals: np.ndarray) -> list[tuple[float, float]
     freq, kept, k = data.freq[animals].astype(float), ~data.lost[animals], caught.shape[1]
     first, last = caught.argmax(axis=1), k - 1 - caught[:, ::-1].argmax(axis=1)
     row, column = np.nonzero(caught)
-    n, u, v = (np.bincount(*pair, k) for pair in ((column, freq[row]), (first, freq), (last, freq)))
-    once = first == last
+    n = np.bincount(column, freq[row], k)
+    u, v, once = np.bincount(first, freq, k), np.bincount(last, freq, k), first == last
     vanished, returned = np.bincount(last, freq * kept, k), n - v
-    new, new_vanished = (
-        np.bincount(first, freq * kept_, k) for kept_ in (kept | ~once, kept & once)
-    )
+    new = np.bincount(first, freq * (kept | ~once), k)
+    new_vanished = np.bincount(first, freq * (kept & once), k)
     row, column = np.nonzero(caught[:, :-1] & caught[:, 1:])
     running = np.bincount(column, freq[row], k - 1)
     return [

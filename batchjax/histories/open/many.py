@@ -64,7 +64,7 @@ def estimate_many(
     formulas = {parameter: Formula(parameter, text) for parameter, text in texts.items()}
     if follows_cohorts(labels_used(grid, formulas.values(), ())):
         raise InputError("To be fitted together, data sets cannot have age or cohort effects.")
-    template = Counts(*np.ones((5, 1, k)), sampled=np.ones((1, k), bool))
+    template = Counts(*np.ones((6, 1, k)))._replace(sampled=np.ones((1, k), bool))
     strata = Strata(template, np.zeros(1, int), np.zeros(1, int), {})
     built = build_model(grid, strata, formulas, {"phi": "logit", "p": "logit"})
     counts = counts.take(np.s_[:, None])
