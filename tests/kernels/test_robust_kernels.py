@@ -28,7 +28,8 @@ def root(captures):
 
 def test_the_root_solves_the_printed_equation_and_has_its_derivatives():
     def derivatives(captures):
-        return root(captures), jax.grad(root)(captures), jax.hessian(root)(captures)
+        (theta, first), (_, second) = jax.jvp(jax.value_and_grad(root), (captures,), (1.0,))
+        return theta, first, second
 
     captures = 80 + np.array([-1e-3, 0, 1e-3])
     program = compiled(jax.vmap(derivatives), optimise=False)

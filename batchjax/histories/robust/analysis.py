@@ -9,7 +9,7 @@ import numpy as np
 from batchjax.data.histories import HistoryData
 from batchjax.errors import EstimationError
 from batchjax.histories.robust import cautions, process, resampling, tables
-from batchjax.histories.robust.estimates import PHI, UNIDENTIFIED, Estimates, N, flagged
+from batchjax.histories.robust.estimates import PHI, UNIDENTIFIED, Estimates, N
 from batchjax.histories.robust.formulas import lay_out
 from batchjax.histories.robust.goodness import poisson_fit
 from batchjax.histories.robust.likelihood import Derived, Problems
@@ -147,9 +147,9 @@ def _constrained(
     fitted = maximum_likelihood(likelihood, problems.start(), restarts=0)
     derived = _derive(problems, fitted, "cla")
     # A constraint can end a ridge, and so pin down a number about which the data say nothing.
-    found = derived.estimates
-    known = (free.estimates.status != UNIDENTIFIED) & (found.status != UNIDENTIFIED)
-    derived = derived._replace(estimates=flagged(found.value, found.se**2, known))
+    unknown = free.estimates.status == UNIDENTIFIED
+    value, se, status = derived.estimates
+    value[unknown], se[unknown], status[unknown] = np.nan, np.nan, UNIDENTIFIED
     return _Answer(
         estimates=derived.estimates,
         loglik=fitted.loglik,

@@ -191,10 +191,11 @@ def _combined(
         weighted = batched(robust_design.combine)(
             np.stack([x.value for x in parts], axis=1), np.stack([x.se**2 for x in parts], axis=1)
         )
+    variances = np.einsum("...ii->...i", fit.own) if variance else fit.estimates.se
     chosen = both[..., None] & np.isin(np.arange(4), (N, P_STAR))
     value, spread = (
         np.where(chosen, np.asarray(new), old)
-        for new, old in zip(weighted, (fit.estimates.value, fit.estimates.se**2), strict=True)
+        for new, old in zip(weighted, (fit.estimates.value, variances), strict=True)
     )
     _replace_size(value, value[..., N])
     estimates = flagged(value, spread, np.isfinite(value))
