@@ -88,7 +88,7 @@ def test_the_joint_posterior_agrees_with_quadrature():
     assert (
         posterior["N"].values == posterior["marked"].values + posterior["unmarked"].values
     ).all()
-    assert posterior["births"].shape == (2, 700, 2)
+    assert posterior["births"].shape == (2, 1200, 2)
 
 
 def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
