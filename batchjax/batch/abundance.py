@@ -98,4 +98,5 @@ def edge_upper(caught: np.ndarray, least_capture: np.ndarray, level: float) -> n
 
 def capture_covariance(hessian: np.ndarray, gradient: np.ndarray, cross: np.ndarray) -> np.ndarray:
     """``capture_score`` from the Hessian and ``Evaluation.capture``."""
-    return -covariance(hessian, gradient).matrix @ cross.reshape(*cross.shape[:-2], -1)
+    by_occasion = cross.reshape(*cross.shape[:-2], cross.shape[-2] * cross.shape[-1])
+    return -covariance(hessian, gradient).matrix @ by_occasion

@@ -76,7 +76,7 @@ class MarkedObjective:
         self._pseudo = self.pseudo(model.taken & ~self.exact)
         self._constant = _log_coefficients(*self._pseudo)
         self.bounded_variance = False  # whether a hybrid's sandwich had to be replaced by a bound
-        self._memo: dict[bytes, Evaluation] = {}
+        self._memo: dict[tuple[bytes, bytes, int], Evaluation] = {}
 
     @property
     def method(self) -> str:
@@ -108,7 +108,7 @@ class MarkedObjective:
         return self.evaluate(theta, rows)[:3]
 
     def evaluate(self, theta: np.ndarray, rows: np.ndarray) -> Evaluation:
-        key = theta.tobytes() + rows.tobytes() + bytes([self.sums.refinement])
+        key = (theta.tobytes(), rows.tobytes(), self.sums.refinement)
         if key not in self._memo:
             found = self.derivatives(theta, rows, self._pseudo, exact=True)
             # The last point is asked for again, for its error and its covariance with the catch.
@@ -148,7 +148,7 @@ class MarkedObjective:
                 log_sums[piece.points, piece.cohorts] = piece.exact.moments.log_sum
                 outside[piece.points] += piece.exact.moments.error.sum(axis=1)
         capture = total[:, 1 : size + 1, shape.size :].reshape(
-            count, size, len(self.model.rows["p"]), -1
+            count, size, len(self.model.rows["p"]), shape.steps + 1
         )
         return Evaluation(
             total[:, 0, -1],
@@ -168,23 +168,26 @@ class MarkedObjective:
         shifted = self.derivatives(theta[None], first, self._pseudo, exact=True, shift=True)
         return float(np.abs(here.log_sums - shifted.log_sums).sum() + here.outside[0])
 
+    def sum_inputs(
+        self, theta: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each chunk of the first data set: its first cohort, and what ``Sums`` takes."""
+        point = pad_to(theta[None, : self.model.size], (1, self.plan.shape.size))
+        for cohorts, design in self._chunks(self.design) if self.exact.any() else ():
+            own, tilt = self._tilts(point, np.zeros(1, int), cohorts, design)
+            yield cohorts.start, own.released[0], own.counts[0], tilt[0]
+
     def check_memory(self, theta: np.ndarray) -> int:
         """The most that a latent sum takes near ``theta``. Raises ``OverBudget`` for all that
         would not fit. It sums nothing."""
         needs, over = [0], []
-        for cohorts, design in self._chunks(self.design) if self.exact.any() else ():
-            own, tilt = self._tilts(
-                pad_to(theta[None, : self.model.size], (1, self.plan.shape.size)),
-                np.zeros(1, int),
-                cohorts,
-                design,
-            )
+        for first, *inputs in self.sum_inputs(theta):
             try:
-                plan = self.sums.plan(own.released[0], own.counts[0], tilt[0])
-                needs += [self.sums.bytes(k, self.plan.shape.states) for k in plan.shares]
+                kernels = self.sums.plan(*inputs).shares
+                needs += [self.sums.bytes(kernel, self.plan.shape.states) for kernel in kernels]
             except OverBudget as error:
                 needs.append(error.needed)
-                over.append(error.cohorts + cohorts.start)
+                over.append(error.cohorts + first)
         if over:
             raise OverBudget(np.concatenate(over), max(needs))
         return max(needs)

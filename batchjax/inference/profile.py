@@ -9,6 +9,7 @@ from batchjax.inference.optimiser import EDGE, Derivatives, Objective, maximise
 
 _MAX_ROUNDS = 40
 _CLOSE = 2e-3  # in standard errors; a last Newton step then squares it
+_LONGEST_STEP = 1.6  # on the search's scale, where it spans all probabilities
 _MAX_HESSIAN_ENTRIES = 20_000_000
 
 
@@ -45,6 +46,7 @@ def profile(
     predictor = matrix @ theta + offset
     inner = scale.forward(predictor)[row]  # the furthest point known to lie inside
     outer = np.full(2 * count, np.nan)  # the nearest point known to lie outside
+    sound = np.ones(2 * count, bool)  # whether the fit at that point converged
     limit = np.where(side < 0, *scale.limits)
     guess = scale.forward(predictor[row] + side * (cutoff * se)[row])
     at = np.where(np.isnan(guess), inner + side * 0.3, guess)
@@ -70,24 +72,28 @@ def profile(
                 points.append((int(row[i]), float(link.inverse(scale.inverse(at[i]))), reached))
                 best = max(best, (reached, starts[i].copy()), key=lambda pair: pair[0])
         here, sign = at[active], side[active]
+        failed = np.isnan(value)  # such a point is taken to be outside, but cannot be an end
         root = np.sqrt(2 * np.maximum(loglik - value, 0))
-        deepest[active] = np.maximum(deepest[active], root)
+        deepest[active] = np.fmax(deepest[active], root)
         miss = cutoff[row[active]] - root
+        starts[active[failed]] = theta
+        sound[active] = np.where(miss > 0, sound[active], ~failed)
         inner[active] = np.where(miss > 0, here, inner[active])
         outer[active] = np.where(miss > 0, outer[active], here)
         with np.errstate(all="ignore"):
             newton = here - miss * root / (slope * scale.slope(here))
-        far = np.where(np.isnan(outer[active]), limit[active], outer[active])
+        reach = sign * np.minimum(sign * limit[active], sign * here + _LONGEST_STEP)
+        far = np.where(np.isnan(outer[active]), reach, outer[active])
         usable = (sign * (newton - inner[active]) > 0) & (sign * (far - newton) > 0)
         fallback = np.where(np.isnan(outer[active]), far, (inner[active] + far) / 2)
         at[active] = np.where(usable, newton, fallback)
         found = (np.abs(miss) < _CLOSE) | (np.abs(outer[active] - inner[active]) < 1e-7)
         ends[active[found]] = link.inverse(scale.inverse(np.where(usable, newton, here)))[found]
-        ends[active[np.isnan(value)]] = np.nan
+        ends[active[found & ~sound[active] & ~(np.abs(miss) < _CLOSE)]] = np.nan
         unbounded = (miss > 0) & (here == limit[active])
-        active = active[~(found | unbounded | np.isnan(value))]
+        active = active[~(found | unbounded)]
     ends[active] = np.nan
-    flat = deepest.reshape(count, 2).max(axis=1) < 1e-2
+    flat = ((deepest < 1e-2) & ~np.isnan(ends)).reshape(count, 2).all(axis=1)
     return Profile(ends.reshape(count, 2), flat, points, best)
 
 

@@ -25,10 +25,10 @@ OFFSET = {"p": "~offset(log(effort))", "p_link": "cloglog", "covariates": {"effo
 
 def test_a_small_budget_changes_the_pieces_and_not_the_answer():
     data = study(15, 30)
-    whole, pieces = bj.fit(data, p="~time"), bj.fit(data, p="~time", max_memory="300kB")
+    whole, pieces = bj.fit(data, p="~time"), bj.fit(data, p="~time", max_memory="100kB")
     memory = pieces.diagnostics["memory"]
     assert pieces.method == "exact"
-    assert memory["hessian"] <= 300_000
+    assert memory["hessian"] <= 100_000
     assert memory["cohorts_at_a_time"] < whole.diagnostics["memory"]["cohorts_at_a_time"]
     np.testing.assert_allclose(pieces.estimates["se"], whole.estimates["se"], rtol=1e-6)
 

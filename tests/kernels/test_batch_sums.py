@@ -12,16 +12,16 @@ from scipy.special import expit
 from batchjax.inference.compiled import compiled
 from batchjax_kernels.batch import chain, huggins
 from batchjax_kernels.batch.banded import banded_moments
-from batchjax_kernels.batch.dense import dense_moments
+from batchjax_kernels.batch.dense import LARGEST, dense_moments
 from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
 from batchjax_kernels.batch.windows import plan_lattice
 from tests.lowering import assert_lowers
 from tests.oracles.batch import nested_sums, recursion
 
 STEPS = 12
+DENSE_WIDTHS = (192, 640, 1536)
 KERNELS = {
-    "dense": partial(dense_moments, width=32),
-    "wide dense": partial(dense_moments, width=1536),
+    **{width: partial(dense_moments, width=width) for width in DENSE_WIDTHS},
     "lattice": partial(lattice_moments, width=256),
     "banded": partial(banded_moments, width=4096),
 }
@@ -56,10 +56,11 @@ def evaluate(kernel, *case, refinement=0.0, shift=0.0):
     rates, cohort = prepare(*case)
     slope = compiled(tilt)(rates, cohort)
     steps = max(np.count_nonzero(cohort.counts) - 1, 0)
-    if "dense" in kernel:
+    if kernel == "dense":
         centre, high = compiled(chain.state_range)(cohort.released, cohort.counts)
-        assert np.max(high - centre) < KERNELS[kernel].keywords["width"]
-        moments = compiled(KERNELS[kernel])(cohort.released, cohort.counts, slope, steps)
+        need = max(np.max(np.subtract(high, centre)), np.max(high) / LARGEST)
+        width = next(width for width in DENSE_WIDTHS if width > need)
+        moments = compiled(KERNELS[width])(cohort.released, cohort.counts, slope, steps)
     else:
         plan = compiled(plan_lattice)
         centre, lattice = plan(cohort.released, cohort.counts, slope, refinement, shift)
@@ -112,7 +113,7 @@ def test_a_count_not_taken_is_summed_out(kernel):
 )
 def test_lattice_equals_dense(seed, released, steps, far):
     case = simulate(np.random.default_rng(seed), released, steps, far)
-    dense, lattice = evaluate("wide dense", *case), evaluate("lattice", *case)
+    dense, lattice = evaluate("dense", *case), evaluate("lattice", *case)
     assert lattice[0] == pytest.approx(dense[0], abs=1e-8)
     np.testing.assert_allclose(lattice[1], dense[1], rtol=0, atol=1e-7)
     np.testing.assert_allclose(lattice[2], dense[2], rtol=0, atol=1e-6)
@@ -146,7 +147,7 @@ def test_the_sum_over_all_outcomes_of_one_count_is_the_likelihood_without_it():
 
 def test_the_error_estimate_tracks_a_lattice_that_is_too_coarse():
     case = simulate(np.random.default_rng(3), 1500, 6)
-    truth = evaluate("wide dense", *case)[0]
+    truth = evaluate("dense", *case)[0]
     coarse, shifted = (evaluate("lattice", *case, refinement=-2.0, shift=s) for s in (0.0, 1.0))
     estimate = abs(coarse[0] - shifted[0]) + coarse[3]
     assert 1e-7 < abs(coarse[0] - truth) < 2 * estimate < 0.1
