@@ -14,7 +14,7 @@ NO_WIDTH = 0
 
 def padded_length(length: int) -> int:
     """A length that similar studies share, with little waste where waste would count."""
-    return bucket(length, 4) if length <= 64 else -(-length // 16) * 16
+    return bucket(length, 4) if length <= 64 else -(-int(length) // 16) * 16
 
 
 def pack(released: np.ndarray, recaptures: np.ndarray) -> Cohort:

@@ -49,4 +49,4 @@ def objective_bytes(shape: Shape, columns: int, lanes: int = 1) -> int:
     own += shape.rows * (16 + 8 * columns) + 3 * shape.size * (shape.size + shape.places) * bool(
         columns
     )
-    return 8 * (lanes * own + 3 * shape.rows * shape.size + 300)
+    return 8 * (lanes * own + 3 * shape.rows * shape.size + 600)

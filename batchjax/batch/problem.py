@@ -128,7 +128,14 @@ class Problem:
         objective = self.objective.of(counts)
         starts = np.tile(start, (len(counts.releases), 1))
         kinds = self.model.parameters.kinds
-        return maximise(objective, starts, kinds, tolerance=REFIT_TOLERANCE, noise=objective.noise)
+        return maximise(
+            objective,
+            starts,
+            kinds,
+            tolerance=objective.tolerance,
+            goal=REFIT_TOLERANCE,
+            noise=objective.noise,
+        )
 
     def derived_draws(
         self, theta: np.ndarray, spread: Covariance, redundant: np.ndarray, counts: Counts

@@ -13,7 +13,7 @@ from batchjax.inference.optimiser import Derivatives, Objective
 
 def bucket(size: int, smallest: int = 1) -> int:
     """Round up to 1, 2, 3, 4, 6, 8, 12, 16, 24, ..., so that similar shapes share a program."""
-    size = max(size, smallest)
+    size = max(int(size), smallest)
     power = 1 << (size - 1).bit_length()
     return power * 3 // 4 if size <= power * 3 // 4 else power
 

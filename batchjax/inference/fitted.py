@@ -15,7 +15,7 @@ from batchjax.inference.intervals import normal_quantile, wald
 from batchjax.inference.links import FREE, Link
 from batchjax.inference.optimiser import TOLERANCE, Objective, Optimum, Status, maximise
 from batchjax.inference.profile import profile
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, typed_column
 
 Row = dict[str, Any]
 
@@ -23,6 +23,7 @@ _NEAR_EDGE = 1e-3
 _SPARSE_SE = 0.5  # on the scale of the link
 DEFAULT_RESTARTS = 3
 HIGHER = 1e-4
+_ROUGH = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Likelihood:
     tolerance: float = TOLERANCE
     noise: float = 0.0
 
-    def climb(self, starts: np.ndarray) -> Optimum:
+    def climb(self, starts: np.ndarray, goal: float = 0.0) -> Optimum:
         starts = np.atleast_2d(starts)
         return maximise(
             self.objective,
@@ -54,6 +55,7 @@ class Likelihood:
             self.parameters.kinds,
             rows=np.zeros(len(starts), int),
             tolerance=self.tolerance,
+            goal=goal,
             noise=self.noise,
         )
 
@@ -255,7 +257,12 @@ def maximum_likelihood(
         restarts = DEFAULT_RESTARTS * bool(doubtful)
     if restarts and likelihood.parameters.size:
         starts = scatter(np.atleast_2d(start)[0], likelihood.parameters, restarts, seed)
-        found = Optimum(*map(np.concatenate, zip(found, likelihood.climb(starts), strict=True)))
+        rough = likelihood.climb(starts, _ROUGH)
+        # Most restarts return to the first maximum, and need not be followed to the end.
+        new = ~(np.abs(rough.value - fitted.loglik + _ROUGH) < _ROUGH) | (not fitted.converged)
+        if new.any():
+            polished = likelihood.climb(rough.theta[new])
+            found = Optimum(*map(np.concatenate, zip(found, polished, strict=True)))
         best = found.take(int(best_of(found)))
         if best.value > fitted.loglik + HIGHER or not fitted.converged:
             fitted = _at(likelihood, best)
@@ -372,7 +379,6 @@ def _edge_directions(fitted: Fitted) -> np.ndarray:
 
 
 def _profile_table(points: list[Row]) -> pd.DataFrame:
-    table = pd.DataFrame(points)
-    labels = [name for name in table if name not in ("value", "loglik")]
-    numbered = {name: "Int64" for name in ("occasion", "cohort", "age") if name in labels}
-    return table[[*labels, "value", "loglik"]].astype(numbered)
+    names = dict.fromkeys(name for point in points for name in point)
+    order = sorted(names, key=lambda name: name in ("value", "loglik"))
+    return pd.DataFrame({name: typed_column(name, [x.get(name) for x in points]) for name in order})

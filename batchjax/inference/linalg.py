@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_SMALL, _LARGE = 16, 400
+_SMALL, _LARGE = 25, 400  # LAPACK starts to divide and conquer above 25
 
 
 def eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -71,6 +71,7 @@ def maximise(
     rows: np.ndarray | None = None,
     frozen: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
+    goal: float = 0.0,
     noise: float = 0.0,
     max_steps: int = 200,
 ) -> Optimum:
@@ -83,10 +84,13 @@ def maximise(
         kinds: ``Parameters.kinds``. By default no coordinate is special.
         rows: What to tell ``objective`` for each start. By default 0, 1, 2, ...
         frozen: Coordinates to leave alone, for all starts or for each.
+        tolerance: The least decrement that the derivatives are accurate enough to show.
+        goal: A larger decrement to stop at, where a rough answer will do.
         noise: The rounding error of a value, where that is more than its own last digits.
     """
     theta = np.array(start, dtype=float, ndmin=2)
     count, size = theta.shape
+    goal = max(goal, tolerance)
     kinds = np.full(size, FREE) if kinds is None else kinds
     rows = np.arange(count) if rows is None else rows
     frozen = np.broadcast_to(False if frozen is None else frozen, theta.shape)
@@ -98,10 +102,10 @@ def maximise(
     active = moved = np.flatnonzero(status != Status.NOT_FINITE)
     while len(active):
         if len(moved):
-            direction[moved], decrement[moved], at_peak = _newton(
-                theta[moved], gradient[moved], hessian[moved], kinds, frozen[moved], tolerance
+            direction[moved], decrement[moved], concave = _newton(
+                theta[moved], gradient[moved], hessian[moved], kinds, frozen[moved], tolerance, goal
             )
-            status[moved[at_peak]] = Status.CONVERGED
+            status[moved[concave & (decrement[moved] < goal)]] = Status.CONVERGED
         stuck = active[fraction[active] < _SMALLEST_FRACTION]
         status[stuck] = np.where(
             decrement[stuck] < 1e3 * tolerance, Status.CONVERGED, Status.STALLED
@@ -134,8 +138,9 @@ def _newton(
     kinds: np.ndarray,
     frozen: np.ndarray,
     tolerance: float,
+    goal: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The step on the working scale, the Newton decrement, and whether this is a maximum."""
+    """The step on the working scale, the decrement, and whether no way curves up."""
     half = np.clip(theta, -2 * EDGE, 2 * EDGE) / 2
     probability, positive = kinds == PROBABILITY, kinds == POSITIVE
     # First and second derivatives of theta = 2 log tan(w), or of theta = 2 log(w).
@@ -158,12 +163,12 @@ def _newton(
     longest = 1 / np.abs(vectors / radius[:, :, None]).max(axis=1, initial=1e-300)
     # At a saddle, or on an edge that should be left, the slope is no guide to how far to go.
     upward = (values < -0.5) | (
-        (values < -max(1e-3, 1e3 * tolerance)) & (decrement < tolerance)[:, None]
+        (values < -max(1e-3, 1e3 * tolerance)) & (decrement < goal)[:, None]
     )
     length = np.minimum(np.where(upward, np.maximum(length, longest / 4), length), longest)
     step = np.einsum("bik,bk->bi", vectors, np.where(along < 0, -length, length))
     step /= np.maximum(np.abs(step / radius).max(axis=1, initial=0) / 1.5, 1)[:, None]
-    return step, decrement, (decrement < tolerance) & ~upward.any(axis=1)
+    return step, decrement, ~upward.any(axis=1)
 
 
 def _move(theta: np.ndarray, step: np.ndarray, kinds: np.ndarray) -> np.ndarray:

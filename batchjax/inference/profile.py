@@ -8,7 +8,7 @@ from batchjax.inference.links import POSITIVE, PROBABILITY, Link
 from batchjax.inference.optimiser import EDGE, Derivatives, Objective, maximise
 
 _MAX_ROUNDS = 40
-_CLOSE = 2e-3  # in standard errors; a last Newton step then squares it
+_CLOSE = 1e-2  # in standard errors; a last Newton step then squares it
 _LONGEST_STEP = 1.6  # on the search's scale, where it spans all probabilities
 _MAX_HESSIAN_ENTRIES = 20_000_000
 
@@ -156,7 +156,8 @@ def _constrained(
         np.where(unit == 1, target[:, None], starts),
         kinds,
         frozen=unit == 1,
-        tolerance=max(tolerance, 1e-6),
+        tolerance=tolerance,
+        goal=1e-5,
         noise=noise,
     )
     value = np.where(optimum.converged, optimum.value, np.nan)

@@ -109,17 +109,19 @@ def estimate_table(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     rows = list(rows)
     filled = dict.fromkeys(name for row in rows for name, value in row.items() if value is not None)
     labels = [name for name in _LABELS if name in filled or name in ("parameter", "occasion")]
-    columns: dict[str, Any] = {}
-    for name in dict.fromkeys([*labels, *_NUMBERS, "status", *filled]):
-        values = [row.get(name, _DEFAULTS.get(name)) for row in rows]
-        if name in _NUMBERS:
-            numbers = np.array(values, dtype=float)
-            columns[name] = np.where(np.isfinite(numbers), numbers, np.nan)
-        elif name in _INDICES:
-            columns[name] = pd.array(values, dtype="Int64")
-        else:
-            columns[name] = values
+    columns = {
+        name: typed_column(name, [row.get(name, _DEFAULTS.get(name)) for row in rows])
+        for name in dict.fromkeys([*labels, *_NUMBERS, "status", *filled])
+    }
     return pd.DataFrame(columns, copy=False)
+
+
+def typed_column(name: str, values: list[Any]) -> Any:
+    """A table's column in the type that its name calls for."""
+    if name in _NUMBERS:
+        numbers = np.array(values, dtype=float)
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+    return pd.array(values, dtype="Int64") if name in _INDICES else values
 
 
 def provenance(

@@ -11,7 +11,7 @@ from batchjax.batch import sums
 from batchjax.batch.many import estimate_many
 from batchjax.batch.simulate import draw_recaptures
 from tests.batch.studies import TABLE_1, K, column, hessian_of, study
-from tests.oracles.batch import alive_posterior
+from tests.oracles.batch import alive_posterior, study_loglik
 
 INTERVAL = np.arange(K - 1)
 AGE = INTERVAL - INTERVAL[:, None]
@@ -257,6 +257,14 @@ def test_large_cohorts_are_exact_and_near_the_truth(released):
     np.testing.assert_allclose(
         found["se"], bj.fit(data, method="huggins").estimates["se"][:2], rtol=0.1
     )
+
+
+def test_a_long_study_equals_the_full_recursion():
+    releases = np.append(np.full(5, 25), np.zeros(35, int))
+    recaptures = draw_recaptures(np.random.default_rng(0), releases, 0.97, 0.2)
+    fit = bj.fit(bj.BatchData(releases, recaptures))
+    expected = study_loglik(releases, recaptures, *fit.estimates["estimate"][:2])
+    assert (fit.converged, fit.loglik) == (True, pytest.approx(expected, abs=1e-9))
 
 
 def test_a_coarse_lattice_is_refined(monkeypatch):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from batchjax_kernels.batch.chain import Moments
-from batchjax_kernels.batch.factors import EVERY, log_edge
+from batchjax_kernels.batch.factors import log_edge
 from batchjax_kernels.batch.lattice import sum_lattice
 from batchjax_kernels.batch.recursion import product
 from batchjax_kernels.batch.windows import Lattice
@@ -25,7 +25,7 @@ def banded_moments(
     factors, windows = lattice
     within = jnp.arange(TILE).astype(windows.first.dtype)
     # An edge peaks within one of the central path.
-    peaks = log_edge(factors, EVERY, within[:3] - 1).max(axis=1)
+    peaks = log_edge(factors, (slice(None), None), within[:3] - 1).max(axis=1)
 
     def cross(u: Array, weights: Array, source: Array, target: Array, sign: int) -> Array:
         def values(state: Array, tile: Array) -> Array:

@@ -1,6 +1,7 @@
 """The dense kernel: the sum over every possible state, in log space."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,16 +48,23 @@ def dense_moments(
     edges = -log_factorials(last, changes) - log_factorials(counts - last, -changes)
     starts = jnp.arange(width - 1, -1, -1, dtype=jnp.int32)
 
-    def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        ahead, transitions = carry
-        u = steps - 1 - done
-        terms = slices(edges[u], starts, width) + ahead
+    def look_back(size: int, edge: Array, ahead: Array) -> tuple[Array, Array]:
+        terms = slices(edge, starts[:size], size) + ahead[:size]
         peak = terms.max(axis=1, keepdims=True)
         weights = jnp.exp(terms - peak)
         total = weights.sum(axis=1, keepdims=True)
-        return nodes[u] + (peak + jnp.log(total))[:, 0], transitions.at[u].set(
-            weights * (1 / total)
-        )
+        rest = (0, width - size)
+        return jnp.pad((peak + jnp.log(total))[:, 0], rest), jnp.pad(weights * (1 / total), rest)
+
+    # Most states of most cohorts have far fewer values than the widest.
+    narrow = jnp.maximum(high - low, following(high - low)) < width // 2
+
+    def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        ahead, transitions = carry
+        u = steps - 1 - done
+        halves = partial(look_back, width // 2), partial(look_back, width)
+        message, transition = jax.lax.cond(narrow[u], *halves, edges[u], ahead)
+        return nodes[u] + message, transitions.at[u].set(transition)
 
     start = nodes[steps], jnp.zeros((counts.size, width, width), low.dtype)
     ahead, transitions = jax.lax.fori_loop(0, steps, step, start)

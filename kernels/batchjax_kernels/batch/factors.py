@@ -8,11 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from batchjax_kernels.batch.chain import IMPOSSIBLE, following, preceding
-
-EVERY = (slice(None), None)  # picks all edges, as a column
 
 _TABLED = 16
 _STIRLING_ERRORS = [0.0] + [
@@ -51,15 +49,13 @@ def centred_factors(
     return Factors(top, missed, last, again, node_slope, jnp.log((again + 1) / (last + 1)) - pull)
 
 
-def log_nodes(
-    factors: Factors, offsets: Float[Array, "states width"]
-) -> Float[Array, "states width"]:
-    """The log of each node at ``K = centre + offsets``, which must be within the state's range."""
-    sign = jnp.ones_like(factors.top).at[0].set(-1)[:, None]
+def log_nodes(factors: Factors, which: Int[Array, "rows 1"], offsets: Array) -> Array:
+    """The log of these states' nodes at ``K = centre + offsets``, which must be possible."""
+    sign = jnp.where(which == 0, -1, 1).astype(offsets.dtype)
     return (
-        factors.node_slope[:, None] * offsets
-        + sign * _bend(factors.top[:, None], sign * offsets)
-        - _bend(factors.missed[:, None], offsets)
+        factors.node_slope[which] * offsets
+        + sign * _bend(factors.top[which], sign * offsets)
+        - _bend(factors.missed[which], offsets)
     )
 
 

@@ -1,6 +1,5 @@
 """The pseudo-likelihood of Huggins et al. (2010), as described by Cowen et al. (2014)."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,14 +7,9 @@ from batchjax_kernels.batch.chain import Rates, preceding
 from batchjax_kernels.links import log_complement
 
 
-def running_sum(values: Float[Array, " steps"]) -> Float[Array, " steps"]:
-    """The cumulative sum, in linear time at any length."""
-    return jax.lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros((), values.dtype), values)[1]
-
-
 def log_recapture(rates: Rates) -> Float[Array, " steps"]:
     """``log Q_t``, the log chance that a released animal is alive and seen at each step."""
-    return running_sum(rates.log_survival) + rates.log_capture
+    return jnp.cumsum(rates.log_survival) + rates.log_capture
 
 
 def pseudo_loglik(
@@ -49,4 +43,4 @@ def score_covariance(
     earlier: Float[Array, " steps"], later: Float[Array, " steps"], change: Float[Array, " steps"]
 ) -> Float[Array, ""]:
     """The form in a ``change`` of ``log Q`` whose Hessian holds those covariances."""
-    return jnp.sum(preceding(running_sum(earlier * change)) * later * change)
+    return jnp.sum(preceding(jnp.cumsum(earlier * change)) * later * change)

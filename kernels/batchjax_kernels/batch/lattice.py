@@ -1,18 +1,21 @@
 """The lattice kernel: the sum over the few values of each state that matter."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following
-from batchjax_kernels.batch.factors import EVERY, log_edge, log_nodes
+from batchjax_kernels.batch.factors import log_edge, log_nodes
 from batchjax_kernels.batch.recursion import posterior_moments, product, slices
 from batchjax_kernels.batch.windows import Lattice, Windows
 
 # (state, weights) -> the weights carried across the edge from that state to the next, or back
 Crossing = Callable[[Array, Array], Array]
+
+_BLOCK = 4
 
 
 def lattice_moments(
@@ -33,9 +36,9 @@ def lattice_moments(
     run = jnp.floor((position + 0.5) * (column_step / (2 * width)))
     entry = position * column_step - run * (2 * width - 1)
     largest = windows.first + (windows.size - 1) * windows.stride - following(windows.first)
-    log_tables = log_edge(factors, EVERY, largest[:, None] - unit * entry)
-    peaks = log_tables.max(axis=1)
-    tables = jnp.pad(jnp.exp(log_tables - peaks[:, None]), ((0, 0), (0, width)))
+    changes = largest[:, None] - unit * entry
+    tables, peaks = _tabulate(lambda which, x: log_edge(factors, which, x), changes, steps)
+    tables = jnp.pad(tables, ((0, 0), (0, width)))
     entry = jnp.maximum(windows.size[:, None] - 1 - position[:width], 0) * row_step
     along = jnp.floor(entry / column_step)
     starts = ((entry / column_step - along) * (2 * width) + along).astype(jnp.int32)
@@ -69,9 +72,11 @@ def sum_lattice(
     index = jnp.arange(width).astype(windows.first.dtype)
     inside = index < windows.size[:, None]
     offsets = jnp.where(inside, windows.first[:, None] + windows.stride[:, None] * index, 0)
-    log_values = jnp.where(inside, log_nodes(factors, offsets), IMPOSSIBLE)
-    peaks = log_values.max(axis=1)
-    nodes = jnp.exp(log_values - peaks[:, None])
+
+    def log_values(which: Array, x: Array) -> Array:
+        return jnp.where(index < windows.size[which], log_nodes(factors, which, x), IMPOSSIBLE)
+
+    nodes, peaks = _tabulate(log_values, offsets, steps + 1)
 
     def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         backward, totals = carry
@@ -92,6 +97,27 @@ def sum_lattice(
     )
     log_sum = jnp.sum(jnp.log(totals * windows.stride) + peaks)
     return Moments(log_sum, mean, covariance, _mass_outside(marginals, windows))
+
+
+def _tabulate(
+    log_values: Callable[[Array, Array], Array], points: Float[Array, "states n"], rows: Array
+) -> tuple[Float[Array, "states n"], Float[Array, " states"]]:
+    """Each row's values over their largest, and the log of that.
+
+    The logarithms are much of the kernel's cost, so the padding past ``rows`` is skipped.
+    """
+
+    def block(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = jnp.minimum(number * _BLOCK, len(points) - _BLOCK)
+        which = first + jnp.arange(_BLOCK, dtype=first.dtype)[:, None]
+        logs = log_values(which, jax.lax.dynamic_slice_in_dim(points, first, _BLOCK))
+        peak = logs.max(axis=1)
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return put(carry[0], jnp.exp(logs - peak[:, None])), put(carry[1], peak)
+
+    blocks = jnp.asarray((rows + _BLOCK - 1) // _BLOCK, jnp.int32)
+    empty = jnp.zeros_like(points), jnp.zeros_like(points[:, 0])
+    return jax.lax.fori_loop(jnp.int32(0), blocks, block, empty)
 
 
 def _table_layout(windows: Windows) -> tuple[Array, Array, Array, Array]:
