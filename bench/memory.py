@@ -1,0 +1,139 @@
+"""The memory plan against the compiler, and fits under a cap: ``python -m bench.memory``."""
+
+import argparse
+
+import jax
+import numpy as np
+
+from batchjax.batch import programs
+from batchjax.batch.footprint import Kernel, Shape, objective_bytes, sum_bytes
+from batchjax.inference.compiled import compiled
+from batchjax.inference.devices import format_size
+from batchjax_kernels.batch import study
+from batchjax_kernels.batch.chain import Cohort, Moments
+from bench.timing import in_fresh_process
+
+LINKS = ("logit", "logit")
+# The kernel, its states, and the cohorts in a call.
+SUMS = [
+    (Kernel("dense", 16), 4, 4),
+    (Kernel("dense", 64), 12, 12),
+    (Kernel("dense", 96), 48, 1),
+    (Kernel("lattice", 32), 12, 1),
+    (Kernel("lattice", 96), 32, 32),
+    (Kernel("lattice", 256), 112, 112),
+    (Kernel("banded", 512), 12, 12),
+    (Kernel("banded", 49152), 32, 1),
+]
+# The shape, the Hessian's columns at a time, and the data sets at a time.
+OBJECTIVES = [
+    (Shape(1, 12, 12, 1, 2, 13), 1, 1),
+    (Shape(12, 12, 12, 12, 24, 13), 24, 1),
+    (Shape(12, 12, 12, 1, 2, 13), 2, 32),
+    (Shape(32, 32, 32, 32, 64, 33), 8, 1),
+    (Shape(112, 112, 48, 112, 208, 113), 26, 1),
+    (Shape(12, 12, 0, 1, 2, 13), 2, 1),
+    (Shape(1008, 1008, 0, 1, 2, 1009), 2, 1),
+    (Shape(252, 1008, 0, 1008, 2000, 1009), 4, 1),
+]
+
+CAPPED = """
+import resource, numpy as np, psutil, batchjax as bj
+bj.fit(bj.simulate("batch", releases=30, occasions=4, phi=0.8, p=0.3).data)
+cap = psutil.Process().memory_info().data + 600_000_000
+resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+data = bj.simulate("batch", releases=20, occasions=2000, phi=0.7, p=0.3).data
+fit = bj.fit(data)
+found.update(method=fit.method, converged=fit.converged, **fit.diagnostics["memory"])
+found["uncapped"] = bj.fit(data, dry_run=True, max_memory="20GB").diagnostics["memory"]["hessian"]
+"""
+LONG = """
+import time, batchjax as bj
+data, started = bj.simulate("batch", releases=200, occasions=1000, phi=0.8, p=0.3).data, time.time()
+fit = bj.fit(data, method="huggins", phi={0!r}, p={0!r}, restarts=0)
+found.update(converged=fit.converged, parameters=fit.n_parameters, seconds=time.time() - started)
+"""
+
+
+def array(*shape: int, dtype: type = np.float64) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def compiler_bytes(lowered: jax.stages.Lowered) -> int:
+    found = lowered.compile().memory_analysis()
+    return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+
+
+def objective_arguments(shape: Shape, lanes: int) -> tuple:
+    cells, states = (shape.cohorts, shape.steps), (lanes, shape.cohorts, shape.states)
+    each, cohort = array(lanes, *cells), array(lanes, shape.cohorts)
+    design = study.Design(
+        array(2, shape.rows, shape.size),
+        array(2, shape.rows),
+        array(2, *cells, dtype=np.int32),
+        array(*cells),
+        array(*cells, dtype=np.int32),
+    )
+    exact = study.Exact(
+        each,
+        Cohort(cohort, each, array(lanes, *cells, dtype=np.int32), array(*states)),
+        array(*states),
+        Moments(cohort, array(*states), array(*states, shape.states), cohort),
+    )
+    pseudo = study.Pseudo(each, each)
+    return (
+        array(lanes, shape.size),
+        pseudo,
+        exact if shape.states else None,
+        design,
+        array(shape.places),
+    )
+
+
+def compare_plans() -> None:
+    ratios = []
+
+    def show(name: str, planned: int, lowered: jax.stages.Lowered) -> None:
+        own = compiler_bytes(lowered)
+        ratios.append(planned / own)
+        print(
+            f"{name:100} {format_size(planned):>8} {format_size(own):>8} {ratios[-1]:5.2f}",
+            flush=True,
+        )
+
+    with jax.enable_x64(True):
+        for kernel, states, capacity in SUMS:
+            inputs = array(capacity, 3 if kernel.name == "dense" else 12, states)
+            program = compiled(programs.sum_cohorts, "kernel", "lanes")
+            lowered = program.lower(inputs, array(capacity, dtype=np.int32), kernel, 1)
+            show(
+                f"{kernel}, {states} states, {capacity} cohorts",
+                sum_bytes(kernel, states, capacity, 1, 8),
+                lowered,
+            )
+        for shape, columns, lanes in OBJECTIVES:
+            program = compiled(programs.differentiate, "links", "columns")
+            lowered = program.lower(*objective_arguments(shape, lanes), LINKS, columns)
+            show(
+                f"{shape}, {columns} columns, {lanes} sets",
+                objective_bytes(shape, columns, lanes),
+                lowered,
+            )
+    print(f"Planned over compiled: {min(ratios):.2f} to {max(ratios):.2f}; the target is 1 to 2.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", default=["plans", "cap", "long"], metavar="plans|cap|long"
+    )
+    parts = parser.parse_args().parts
+    if "plans" in parts:
+        compare_plans()
+    if "cap" in parts:
+        print("2,000 occasions, with 600 MB of room:", in_fresh_process(CAPPED))
+    for formula in ("~1", "~time") if "long" in parts else ():
+        print(
+            f"Huggins, 1,000 occasions, phi{formula} p{formula}:",
+            in_fresh_process(LONG.format(formula)),
+        )

@@ -1,0 +1,89 @@
+"""Timing, and running code in a fresh process or in R."""
+
+import json
+import platform
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+from batchjax.inference.devices import cores
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+class Timing(NamedTuple):
+    first: float  # with compilation
+    warm: float  # the median of later calls
+    cores: float  # CPU time over wall time, in those
+    result: Any
+
+
+def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
+    wall, cpu = [], []
+    for _ in range(repeats + 1):
+        started = time.perf_counter(), time.process_time()
+        result = call()
+        wall.append(time.perf_counter() - started[0])
+        cpu.append(time.process_time() - started[1])
+    later = slice(1 if repeats else 0, None)
+    return Timing(wall[0], median(wall[later]), sum(cpu[later]) / sum(wall[later]), result)
+
+
+@contextmanager
+def compilations() -> Iterator[list[str]]:
+    """Collect an entry for each program that JAX compiles."""
+    from jax import monitoring
+
+    seen: list[str] = []
+
+    def listen(event: str, seconds: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        monitoring.unregister_event_duration_listener(listen)
+
+
+def in_fresh_process(code: str) -> dict[str, Any]:
+    """Run code that fills the dict ``found``; add the process's peak resident bytes."""
+    report = (
+        "import json; status = open('/proc/self/status').read().split('VmHWM:')[1]\n"
+        "print(json.dumps(found | {'peak': int(status.split()[0]) * 1024}))"
+    )
+    script = f"found = {{}}\n{code}\n{report}"
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT))
+
+
+def has_peer(package: str) -> bool:
+    if not shutil.which("Rscript"):
+        return False
+    return not subprocess.run(
+        ["Rscript", "-e", f"library({package})"], capture_output=True
+    ).returncode
+
+
+def in_r(code: str) -> tuple[float, list[float]]:
+    """The seconds that a whole ``Rscript`` takes, and the numbers on its last line."""
+    started = time.perf_counter()
+    output = subprocess.check_output(["Rscript", "-e", code], text=True, stderr=subprocess.DEVNULL)
+    return time.perf_counter() - started, [float(x) for x in output.splitlines()[-1].split()]
+
+
+def hardware() -> str:
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    model = next(
+        (x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine()
+    )
+    return f"{model}, {cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
