@@ -127,7 +127,7 @@ def test_a_seed_repeats_the_draws_and_short_chains_are_flagged():
     assert any("effective sample size" in note for note in first.warnings)
 
 
-@pytest.mark.parametrize(("rhat", "diverging"), [(1.2, 0), (1.0, 10)])
+@pytest.mark.parametrize(("rhat", "diverging"), [(1.02, 0), (1.0, 10)])
 def test_chains_that_disagree_or_diverge_have_not_converged(rhat, diverging):
     statistics = {"diverging": np.arange(100) < diverging, "tree_depth": np.ones(100)}
     rows = [{"rhat": rhat, "ess_bulk": 900, "ess_tail": 900}]

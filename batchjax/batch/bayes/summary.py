@@ -19,7 +19,7 @@ from batchjax.inference.result import OK, UNIDENTIFIED, Result, estimate_table, 
 
 # The first two are the advice of Vehtari et al. (2021, Bayesian Analysis 16).
 _GOOD_RHAT, _GOOD_ESS = 1.01, 400
-_WORST_RHAT, _MOST_DIVERGENT = 1.05, 0.05
+_MOST_DIVERGENT = 0.05
 _NUMBERS = ("estimate", "se", "lower", "upper", "median")
 
 
@@ -176,7 +176,7 @@ def _convergence(
     if deep:
         notes.append(f"{deep} of {total} transitions were cut short, so sampling was inefficient.")
     diagnostics = {"max_rhat": float(rhat), "min_ess": float(ess), "divergences": diverging}
-    return bool(rhat <= _WORST_RHAT and diverging <= _MOST_DIVERGENT * total), notes, diagnostics
+    return bool(rhat <= _GOOD_RHAT and diverging <= _MOST_DIVERGENT * total), notes, diagnostics
 
 
 def _by_chain(statistics: dict[str, np.ndarray]) -> pd.DataFrame:
