@@ -46,10 +46,13 @@ def covered(result, truth):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=400)
-    replicates = parser.parse_args().replicates
+    parser.add_argument("--models", type=int, nargs="+", default=range(4), help="rows, from 0")
+    arguments = parser.parse_args()
+    replicates = arguments.replicates
     print("Coverage of 95% intervals, in percent, with its Monte Carlo standard error")
     designs = [(r, u) for r in RECRUITS for u in ("removed", "returned")]
-    for number, (recruitment, unmarked) in enumerate(designs):
+    for number in arguments.models:
+        recruitment, unmarked = designs[number]
         started, shares, failed = time.process_time(), [], 0
         for replicate in range(replicates):
             rng = np.random.default_rng([number, replicate])

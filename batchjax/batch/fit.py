@@ -108,6 +108,15 @@ def fit(
     reporting = Reporting(intervals, bootstrap, chat, alive, level, restarts, seed, progress)
     if priors is not None and not bayes:
         raise InputError("Priors are for posterior sampling; add --bayes.")
+    if (recruitment or bayes) and (method == "huggins" or exact_until is not None):
+        raise InputError(
+            "The joint model and posterior sampling need the exact likelihood. Leave out --method "
+            "and --exact-until."
+        )
+    if recruitment:
+        from batchjax.batch.joint.counts import checked_catch
+
+        checked_catch(data, recruitment, unmarked)
     check_estimable(data)
     model = BatchModel(data, specification)
     check_possible(model)
@@ -123,7 +132,7 @@ def fit(
 
             return sample(objective, reporting, priors, chains, draws, warmup)
         if recruitment:
-            from batchjax.batch.joint import JointProblem
+            from batchjax.batch.joint.problem import JointProblem
 
             return analyse(JointProblem(objective), reporting)
         return analyse(Problem(objective), reporting)

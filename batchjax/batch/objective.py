@@ -309,9 +309,13 @@ class MarkedObjective:
         names = ("phi", "p")
         matrices = [model.parameters.widen(name)[:, : model.size] for name in names]
         place = model.group[:, None] * (shape.steps + 1) + model.occasion
+        matrix: Any = np.stack([pad_to(x, (shape.rows, shape.size)) for x in matrices])
+        offset: Any = np.stack(
+            [pad_to(model.parameters[name].offset, (shape.rows,)) for name in names]
+        )
         return Design(
-            np.stack([pad_to(matrix, (shape.rows, shape.size)) for matrix in matrices]),
-            np.stack([pad_to(model.parameters[name].offset, (shape.rows,)) for name in names]),
+            matrix,
+            offset,
             pad_to(model.cell_rows.astype(np.int32), (2, *self._padded)),
             pad_to(model.gap, self._padded),
             pad_to(place.astype(np.int32), self._padded),

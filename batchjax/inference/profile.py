@@ -93,7 +93,8 @@ def profile(
         unbounded = (miss > 0) & (here == limit[active])
         active = active[~(found | unbounded)]
     ends[active] = np.nan
-    flat = ((deepest < 1e-2) & ~np.isnan(ends)).reshape(count, 2).all(axis=1)
+    level = (deepest < 1e-2) & ~np.isnan(ends)
+    flat = level[::2] & level[1::2]
     return Profile(ends.reshape(count, 2), flat, points, best)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from batchjax.data.batch import BatchData, Counts
 from batchjax.errors import InputError
 
-RECRUITMENTS = ("poisson", "per-capita")
 FATES = ("removed", "returned")
 
 
@@ -30,12 +29,6 @@ def split_catch(counts: Counts, unmarked: str) -> Unmarked:
 
 def checked_catch(data: BatchData, recruitment: str, unmarked: str) -> Unmarked:
     """The unmarked counts, or an error that says why the joint model cannot use these data."""
-    for option, value, choices in (
-        ("recruitment", recruitment, RECRUITMENTS),
-        ("unmarked", unmarked, FATES),
-    ):
-        if value not in choices:
-            raise InputError(f"{option} is {value!r}; it must be {choices[0]!r} or {choices[1]!r}.")
     source = f"{data.source}: " if data.source else ""
     releases, recaptures, total = data.counts
     if total is None:

@@ -110,7 +110,8 @@ class JointProblem(Problem):
             objective,
             np.tile(start, (len(counts.releases), 1)),
             self.model.parameters.kinds,
-            tolerance=REFIT_TOLERANCE,
+            tolerance=marked.tolerance,
+            goal=REFIT_TOLERANCE,
             noise=marked.noise + self._noise(start),
         )
 
@@ -220,5 +221,5 @@ def require_exact(objective: MarkedObjective, what: str) -> None:
     if objective.method != "exact":
         raise EstimationError(
             f"{what} needs the exact likelihood of every cohort, but the method is "
-            f"{objective.method}. Leave out --method and --exact-until, or raise --max-memory."
+            f"{objective.method}. Raise --max-memory."
         )
