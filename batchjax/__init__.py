@@ -11,9 +11,25 @@ from batchjax._version import __version__
 from batchjax.errors import BatchjaxError, EstimationError, InputError
 
 if TYPE_CHECKING:
+    from batchjax.batch.bayes.export import to_arviz
+    from batchjax.batch.compare import compare
+    from batchjax.batch.fit import fit
+    from batchjax.batch.loglik import loglik
+    from batchjax.batch.predict import predict
     from batchjax.data.batch import BatchData
     from batchjax.data.histories import HistoryData
+    from batchjax.data.read_batch import read_batch
+    from batchjax.data.read_histories import read_histories
+    from batchjax.histories.closed import closed
+    from batchjax.histories.open import open as open
+    from batchjax.histories.robust import robust
+    from batchjax.inference.devices import devices
     from batchjax.inference.result import Result
+    from batchjax.report.saved import load
+    from batchjax.studies.many import fit_many
+    from batchjax.studies.planning import design
+    from batchjax.studies.simulate import simulate
+    from batchjax.studies.study import merge, study
 
 _HOMES = {
     "BatchData": "data.batch",
@@ -38,6 +54,7 @@ _HOMES = {
     "to_arviz": "batch.bayes.export",
 }
 
+# `open` is public too, but a star import of it would hide the built-in.
 __all__ = [
     "BatchData",
     "BatchjaxError",
@@ -46,6 +63,22 @@ __all__ = [
     "InputError",
     "Result",
     "__version__",
+    "closed",
+    "compare",
+    "design",
+    "devices",
+    "fit",
+    "fit_many",
+    "load",
+    "loglik",
+    "merge",
+    "predict",
+    "read_batch",
+    "read_histories",
+    "robust",
+    "simulate",
+    "study",
+    "to_arviz",
 ]
 
 
