@@ -23,6 +23,8 @@ class Sample:
 
     def truth(self, parameter: str, occasion: int) -> np.ndarray:
         """Each replicate's true value, or NaN. Occasion 0 asks for a value that all share."""
+        if parameter == "c" and "c" not in self.draws[0].expected:
+            parameter = "p"  # there is no trap response
         expected = self.draws[0].expected.get(parameter, np.nan)
         own = self.realised and parameter in self.draws[0].realised
         values = np.array([d.realised[parameter] if own else expected for d in self.draws], float)
