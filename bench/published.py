@@ -69,7 +69,9 @@ def measure(printed: str, row: pd.Series, name: str, replicates: int, decimals: 
     error = scale * row[f"{column}_mcse"]
     theirs = error * np.sqrt(row["replicates"] / replicates)
     if name == "coverage":
-        theirs = np.sqrt(float(printed) * (100 - float(printed)) / replicates)
+        # A coverage of 100% shows no error of its own, so both errors come from the printed one.
+        variance = float(printed) * (100 - float(printed)) * (1 / replicates + 1 / row["intervals"])
+        theirs = np.sqrt(max(variance - error**2, 0))
     return cell(printed, scale * row[column], error, theirs, decimals)
 
 

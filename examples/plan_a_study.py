@@ -7,7 +7,7 @@ rates = {"occasions": 7, "phi": 0.8, "p": 0.3}
 plan = bj.design(**rates, target_se=0.03)
 print(plan)
 
-needed = plan.tables["precision"]["releases_needed"].max()
+needed = int(plan.tables["precision"]["releases_needed"].max())
 study = {
     "kind": "batch",
     "methods": ["exact"],
