@@ -154,6 +154,10 @@ def connect(cluster: Cluster) -> Iterator[Any]:
     from distributed import Client
 
     with ExitStack() as stack:
+        # The client logs a traceback for a lost connection, which is raised as an error anyway.
+        logger = logging.getLogger("distributed.client")
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         try:
             target: Any = cluster.scheduler
             if target is None:
