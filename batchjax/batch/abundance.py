@@ -78,6 +78,11 @@ def abundance(
     variance -= 2 * estimate * np.clip(shared, -most, most)
     se = np.sqrt(np.maximum(variance, 0)) / chance
     lower, upper = abundance_interval(estimate, se, caught, level)
+    # Near p = 1 the delta method is too sure, so a vague p lends N the reach of its own interval.
+    vague = spread.variance(design.matrix) > 1
+    lower = np.where(vague, np.minimum(lower, caught / np.maximum(p["upper"], 1e-300)), lower)
+    upper = np.where(vague, np.maximum(upper, edge_upper(caught, p["lower"], level)), upper)
+    lower = np.where(lower < caught + 1, caught, lower)  # animals come whole
     edge = ~np.isnan(estimate) & ((p["status"] == BOUNDARY) | ((caught == 0) & (chance < 1)))
     return {
         "estimate": estimate,
@@ -91,7 +96,7 @@ def abundance(
 def edge_upper(caught: np.ndarray, least_capture: np.ndarray, level: float) -> np.ndarray:
     """An upper limit where the estimate equals the catch: the largest population that could
     plausibly give so few, with ``p`` at its own lower limit."""
-    p = np.where(least_capture > 0, least_capture, np.nan)
+    p = np.where(least_capture > 1e-200, least_capture, np.nan)
     z = normal_quantile(level) * np.sqrt(1 - p)
     return ((z + np.sqrt(z**2 + 4 * caught)) / 2) ** 2 / p
 

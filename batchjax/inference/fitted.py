@@ -19,8 +19,8 @@ from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, typed_column
 
 Row = dict[str, Any]
 
-_NEAR_EDGE = 1e-3
-_SPARSE_SE = 0.5  # on the scale of the link
+_NEAR_EDGE, _AT_EDGE = 1e-3, 1e-6
+_SPARSE_SE, _VAGUE_SE = 0.5, 5.0  # on the scale of the link
 DEFAULT_RESTARTS = 3
 HIGHER = 1e-4
 _ROUGH = 1e-2
@@ -188,7 +188,7 @@ class Fitted:
         design = np.column_stack([self.parameters.widen(block.name), block.offset])[chosen]
         distinct, which = np.unique(design, axis=0, return_inverse=True)
         matrix, offset = distinct[:, :-1], distinct[:, -1]
-        inside = self.estimable(matrix)
+        inside = self.estimable(matrix) & (self.covariance.variance(matrix) < _VAGUE_SE**2)
         variance = self.covariance.variance(matrix)
         inflation = np.full(len(matrix), self.inflation)
         if self.likelihood.sandwich:
@@ -314,10 +314,14 @@ def wald_columns(
     ``theta`` and ``spread`` may have leading axes, for many fits. NaN rows are unidentified.
     """
     predictor = theta @ matrix.T + offset
-    columns = wald(link, predictor, spread.variance(matrix), level)
+    variance = spread.variance(matrix)
+    columns = wald(link, predictor, variance, level)
     identified = unmoved(matrix, redundant)
     good = spread.estimable(matrix) & identified
-    low, high = (np.abs(columns["estimate"] - limit) < _NEAR_EDGE for limit in link.limits)
+    distance = np.abs(columns["estimate"][..., None] - link.limits)
+    # A finite but vague predictor can put a value so near its limit that the error is no guide.
+    good &= ~((distance.min(axis=-1) < _AT_EDGE) & (variance > 1))
+    low, high = np.moveaxis(distance < _NEAR_EDGE, -1, 0)
     edge = ~good & identified & (low | high)
     columns = {name: np.where(good, values, np.nan) for name, values in columns.items()}
     columns["estimate"] = np.where(edge, np.where(low, *link.limits), columns["estimate"])

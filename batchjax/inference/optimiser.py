@@ -146,7 +146,9 @@ def _newton(
     # First and second derivatives of theta = 2 log tan(w), or of theta = 2 log(w).
     first = np.where(probability, 4 * np.cosh(half), np.where(positive, 2 * np.exp(-half), 1.0))
     second = np.where(probability, 2 * np.sinh(half), np.where(positive, -np.exp(-half), 0.0))
-    radius = np.where(probability, 0.35, np.where(positive, 0.3 + 0.7 * np.exp(half), 2.0))
+    # A steep trend has large coordinates, which must move together and far.
+    radius = np.maximum(2.0, np.abs(theta) / 2)
+    radius = np.where(probability, 0.35, np.where(positive, 0.3 + 0.7 * np.exp(half), radius))
     frozen = frozen | ((kinds != FREE) & (np.abs(theta) >= EDGE) & (theta * gradient > 0))
     first = np.where(frozen, 0.0, first)
     slope = gradient * first

@@ -8,6 +8,7 @@ from batchjax.inference.links import POSITIVE, PROBABILITY, Link
 from batchjax.inference.optimiser import EDGE, Derivatives, Objective, maximise
 
 _MAX_ROUNDS = 40
+_MAX_FAILURES = 2
 _CLOSE = 1e-2  # in standard errors; a last Newton step then squares it
 _LONGEST_STEP = 1.6  # on the search's scale, where it spans all probabilities
 _MAX_HESSIAN_ENTRIES = 20_000_000
@@ -47,6 +48,7 @@ def profile(
     inner = scale.forward(predictor)[row]  # the furthest point known to lie inside
     outer = np.full(2 * count, np.nan)  # the nearest point known to lie outside
     sound = np.ones(2 * count, bool)  # whether the fit at that point converged
+    failures = np.zeros(2 * count, int)
     limit = np.where(side < 0, *scale.limits)
     guess = scale.forward(predictor[row] + side * (cutoff * se)[row])
     at = np.where(np.isnan(guess), inner + side * 0.3, guess)
@@ -77,6 +79,7 @@ def profile(
         deepest[active] = np.fmax(deepest[active], root)
         miss = cutoff[row[active]] - root
         starts[active[failed]] = theta
+        failures[active] += failed
         sound[active] = np.where(miss > 0, sound[active], ~failed)
         inner[active] = np.where(miss > 0, here, inner[active])
         outer[active] = np.where(miss > 0, outer[active], here)
@@ -91,7 +94,9 @@ def profile(
         ends[active[found]] = link.inverse(scale.inverse(np.where(usable, newton, here)))[found]
         ends[active[found & ~sound[active] & ~(np.abs(miss) < _CLOSE)]] = np.nan
         unbounded = (miss > 0) & (here == limit[active])
-        active = active[~(found | unbounded)]
+        hopeless = failures[active] > _MAX_FAILURES
+        ends[active[hopeless]] = np.nan
+        active = active[~(found | unbounded | hopeless)]
     ends[active] = np.nan
     level = (deepest < 1e-2) & ~np.isnan(ends)
     flat = level[::2] & level[1::2]
@@ -159,6 +164,7 @@ def _constrained(
         frozen=unit == 1,
         tolerance=tolerance,
         goal=1e-5,
+        max_steps=60,
         noise=noise,
     )
     value = np.where(optimum.converged, optimum.value, np.nan)
