@@ -66,10 +66,7 @@ def devices(weeks: int, phi: float, births: float) -> bj.HistoryData:
     return bj.simulate("robust", periods=[7] * weeks, phi=phi, births=births, **settings).data
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--voles", type=Path, default=VOLES)
-    path = parser.parse_args().voles
+def run(path: Path) -> None:
     if path.is_file():
         voles = bj.read_histories(path)
     else:
@@ -119,4 +116,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--voles", type=Path, default=VOLES)
+    run(parser.parse_args().voles)

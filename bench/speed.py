@@ -2,6 +2,7 @@
 
 "Warm" is a whole fit with its standard errors and tables, on data of a shape seen before. The
 first call, which compiles, is shown apart. Where a peer is not installed, its ratios are left out.
+Our times are wall times. extBatchMarking's are CPU times, which a busy machine does not lengthen.
 """
 
 import argparse
@@ -21,13 +22,14 @@ from bench import baseline, kernel_rate, robust
 from bench.timing import ROOT, compilations, hardware, has_peer, in_fresh_process, in_r, timed
 from tests.oracles.batch import nested_sums
 
-PARTS = ("loach", "scaling", "robust", "kernel")
+PARTS = ("scaling", "robust", "kernel", "loach")
+HEADING = "\n| Work | Ours | First call | Other | Ratio | Target |\n" + "| --- " * 6 + "|"
 PEER = """
 options(mc.cores = 1); library(extBatchMarking)
 data <- as.matrix(read.csv("{file}", header = FALSE))
 taken <- system.time(fit <- {call}(data = data, method = "BFGS",
     control = list(trace = 0), {model}))
-cat("\\n", taken[[3]], -fit$ll, "\\n")
+cat("\\n", sum(taken[1:2]), sum(proc.time()[1:2]), -fit$ll, "\\n")
 """
 BOTH = {"phi": "~time", "p": "~time"}
 # Our options, the peer's function and arguments, and the target ratio.
@@ -79,41 +81,32 @@ def loach(file: Path, with_peer: bool) -> None:
     if not file.exists():
         print(f"{file} is absent, so the weatherloach is left out.")
         return
-    data, whole, inner = bj.read_batch(file), {}, {}
+    print(HEADING)
+    data, both = bj.read_batch(file), ("--phi", "~time", "--p", "~time")
+    ours = {name: timed(partial(bj.fit, data, **model[0]), 9) for name, model in LOACH.items()}
+    refits = timed(partial(bj.fit, data, bootstrap=1000), 2)
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+        cold, *cached = (command(cache, file) for _ in range(4))
+        cold_both = command(other, file, *both)
+    whole, inner = {}, {}
     for name, (options, call, model, target) in LOACH.items():
-        ours = timed(partial(bj.fit, data, **options), 9)
+        own = ours[name]
         if with_peer:
-            whole[name], (inner[name], loglik) = in_r(
-                PEER.format(file=file, call=call, model=model)
+            print(f"Ours takes {own.warm:.3g} s for {name}; now the peer.", file=sys.stderr)
+            inner[name], whole[name], loglik = in_r(PEER.format(file=file, call=call, model=model))
+            print(
+                f"Log-likelihood {own.result.loglik:.4f}; the peer's {loglik:.4f}", file=sys.stderr
             )
             # The peer stops short of a boundary, and its joint model bins the population.
             if "recruitment" not in options:
-                agree(name, ours.result.loglik, loglik, 0.1 if options else 1e-4)
-            print(
-                f"Log-likelihood, {name}: ours {ours.result.loglik:.4f}, peer {loglik:.4f}",
-                file=sys.stderr,
-            )
-        row(f"Weatherloach, {name}", ours.warm, ours.first, inner.get(name), str(target))
-    with tempfile.TemporaryDirectory() as cache:
-        row(
-            "Command, constant, empty cache",
-            command(cache, file),
-            None,
-            whole.get("constant"),
-            "0.5",
-        )
-        cached = float(np.median([command(cache, file) for _ in range(3)]))
-        row("Command, constant, cached", cached, None, whole.get("constant"), "1")
-    with tempfile.TemporaryDirectory() as cache:
-        cold = command(cache, file, "--phi", "~time", "--p", "~time")
-        row("Command, phi~time p~time, empty cache", cold, None, whole.get("phi~time p~time"), "25")
-    ours = timed(partial(bj.fit, data, bootstrap=1000), 2)
+                agree(name, own.result.loglik, loglik, 0.1 if options else 1e-4)
+        row(f"Weatherloach, {name}", own.warm, own.first, inner.get(name), str(target))
+    three = 3 * inner.get("constant", 0)
+    row("1,000 bootstrap refits, against 3 fits", refits.warm, refits.first, three, "1")
+    row("Command, constant, cached", float(np.median(cached)), None, whole.get("constant"), "1")
+    row("Command, constant, empty cache", cold, None, whole.get("constant"), "0.5")
     row(
-        "1,000 bootstrap refits, against 3 fits",
-        ours.warm,
-        ours.first,
-        3 * inner.get("constant", 0),
-        "1",
+        "Command, phi~time p~time, empty cache", cold_both, None, whole.get("phi~time p~time"), "25"
     )
 
 
@@ -126,6 +119,7 @@ def study(releases: int, occasions: int, seed: int = 0) -> bj.BatchData:
 def scaling(out: Path) -> None:
     from matplotlib.figure import Figure
 
+    print(HEADING)
     data = study(2_000, 30)
     ours, dense = timed(partial(bj.fit, data)), timed(partial(baseline.fit_constant, data), 0)
     agree("NumPy baseline", ours.result.loglik, dense.result[0], 1e-4)
@@ -221,19 +215,17 @@ def main() -> None:
 
     jax.config.update("jax_enable_compilation_cache", False)
     print(hardware())
-    print("| Work | Ours | First call | Other | Ratio | Target |\n" + "| --- " * 6 + "|")
+    if "scaling" in arguments.parts:
+        scaling(arguments.out)
+    if "robust" in arguments.parts:
+        robust.run(arguments.data / "mvole.csv")
+    if "kernel" in arguments.parts:
+        kernel_rate.main()
     if "loach" in arguments.parts:
         with_peer = not arguments.no_peer and has_peer("extBatchMarking")
         if not with_peer:
             print("extBatchMarking is not installed, or not wanted.", file=sys.stderr)
         loach(arguments.data / "weatherloach.csv", with_peer)
-    if "scaling" in arguments.parts:
-        scaling(arguments.out)
-    if "robust" in arguments.parts:
-        sys.argv[1:] = ["--voles", str(arguments.data / "mvole.csv")]
-        robust.main()
-    if "kernel" in arguments.parts:
-        kernel_rate.main()
 
 
 if __name__ == "__main__":

@@ -71,11 +71,10 @@ def has_peer(package: str) -> bool:
     ).returncode
 
 
-def in_r(code: str) -> tuple[float, list[float]]:
-    """The seconds that a whole ``Rscript`` takes, and the numbers on its last line."""
-    started = time.perf_counter()
+def in_r(code: str) -> list[float]:
+    """The numbers on the last line that the code prints."""
     output = subprocess.check_output(["Rscript", "-e", code], text=True, stderr=subprocess.DEVNULL)
-    return time.perf_counter() - started, [float(x) for x in output.splitlines()[-1].split()]
+    return [float(x) for x in output.splitlines()[-1].split()]
 
 
 def hardware() -> str:

@@ -7,9 +7,9 @@ import numpy as np
 from batchjax.batch.model import BatchModel
 from batchjax.data.batch import Counts
 from batchjax.inference.covariance import Covariance, covariance
-from batchjax.inference.fitted import wald_columns
 from batchjax.inference.intervals import abundance_interval, normal_quantile
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.inference.rows import wald_columns
 
 
 class CaptureDesign(NamedTuple):

@@ -8,8 +8,8 @@ from batchjax.batch import goodness
 from batchjax.batch.objective import MarkedObjective
 from batchjax.batch.options import Reporting
 from batchjax.batch.problem import Problem
-from batchjax.inference.fitted import name_rows
 from batchjax.inference.result import OK, Result, estimate_table, provenance
+from batchjax.inference.rows import name_rows
 
 
 def analyse(problem: Problem, options: Reporting) -> Result:

@@ -9,8 +9,9 @@ from batchjax.batch import goodness
 from batchjax.batch.problem import Problem
 from batchjax.inference.bootstrap import percentile_summary, replicate_rng, run_replicates
 from batchjax.inference.covariance import covariance
-from batchjax.inference.fitted import Fitted, Row, to_rows, wald_columns
+from batchjax.inference.fitted import Fitted
 from batchjax.inference.result import UNIDENTIFIED, estimate_table
+from batchjax.inference.rows import Row, to_rows, wald_columns
 
 _LARGEST_CHUNK = 256
 

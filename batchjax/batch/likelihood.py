@@ -8,7 +8,7 @@ import numpy as np
 
 from batchjax.batch.footprint import objective_bytes
 from batchjax.batch.model import BatchModel
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.objective import Evaluation, MarkedObjective
 from batchjax.inference.autodiff import pad_to
 from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Likelihood
@@ -101,18 +101,24 @@ def structure(objective: MarkedObjective, theta: np.ndarray) -> np.ndarray:
     return total + gram(again, 0.0) if again.any() else total
 
 
-def sandwich(
+def expected_derivatives(
     objective: MarkedObjective, theta: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The Hessian, the score's variance and ``Evaluation.capture``, for data sets ``rows``.
-
-    The pseudo-likelihood's part of the Hessian is its expectation.
-    """
+) -> Evaluation:
+    """The derivatives for data sets ``rows``, with the pseudo-likelihood's at their expectation."""
+    if objective.method == "exact":
+        return objective.evaluate(theta, rows)
     model = objective.model
     expected = np.zeros(objective.recaptures.shape)
     expected[rows] = objective.released[rows, :, None] * model.recapture_chance(theta)
     pseudo = objective.pseudo(model.taken & ~objective.exact, expected)
-    found = objective.derivatives(theta, rows, pseudo, exact=True)
+    return objective.derivatives(theta, rows, pseudo, exact=True)
+
+
+def sandwich(
+    objective: MarkedObjective, theta: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The expected Hessian, the score's variance, and ``Evaluation.capture``."""
+    found = expected_derivatives(objective, theta, rows)
     meat = objective.excess_variance(theta, rows) - found.hessian
     if objective.method == "hybrid":
         # The exact part enters through observed quantities, which in a small study can make the

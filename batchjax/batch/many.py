@@ -15,6 +15,7 @@ from batchjax.inference.covariance import covariance
 from batchjax.inference.devices import place
 from batchjax.inference.optimiser import Optimum, maximise
 from batchjax.inference.result import UNIDENTIFIED
+from batchjax.inference.rows import wald_columns
 
 
 class ManyFits(NamedTuple):
@@ -82,7 +83,7 @@ def estimate_many(
     spread = covariance(hessian, found.gradient, meat)
     point = (found.theta, spread, redundant)
     estimates = {
-        name: fitted.wald_columns(block.link, parameters.widen(name), block.offset, *point, level)
+        name: wald_columns(block.link, parameters.widen(name), block.offset, *point, level)
         for name, block in parameters.blocks.items()
     }
     score = abundance.capture_covariance(hessian, found.gradient, cross)

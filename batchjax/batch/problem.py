@@ -8,23 +8,16 @@ import numpy as np
 import pandas as pd
 
 from batchjax.batch import abundance
-from batchjax.batch.likelihood import likelihood_of, sandwich, starting_values
+from batchjax.batch.likelihood import expected_derivatives, likelihood_of, starting_values
 from batchjax.batch.objective import MarkedObjective
 from batchjax.batch.simulate import draw_alive
 from batchjax.data.batch import Counts
 from batchjax.inference.covariance import Covariance
-from batchjax.inference.fitted import (
-    Estimates,
-    Fitted,
-    Row,
-    maximum_likelihood,
-    name_rows,
-    to_rows,
-    wald_columns,
-)
+from batchjax.inference.fitted import Estimates, Fitted, maximum_likelihood
 from batchjax.inference.links import LINKS
 from batchjax.inference.optimiser import Optimum, maximise
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, estimate_table
+from batchjax.inference.rows import Row, name_rows, to_rows, wald_columns
 
 _MOST_ERROR = {"float64": 1e-9, "float32": 1e-3}  # in the log-likelihood, for each cohort
 REFIT_TOLERANCE = 1e-6  # a thousandth of a standard error
@@ -77,10 +70,7 @@ class Problem:
         """Abundance, and the identified products of redundant parameters."""
         model, fitted = self.model, estimates.fitted
         theta, first = fitted.theta[None], np.zeros(1, int)
-        if self.objective.method == "exact":
-            cross = self.objective.evaluate(theta, first).capture
-        else:
-            cross = sandwich(self.objective, theta, first)[2]
+        cross = expected_derivatives(self.objective, theta, first).capture
         optimum, counts = fitted.optimum, model.data.counts
         score = abundance.capture_covariance(optimum.hessian, optimum.gradient, cross[0])
         spread = (fitted.covariance, fitted.redundant)

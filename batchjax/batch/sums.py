@@ -50,11 +50,14 @@ class Sums:
         self.placement, self.capacity, self.budget = placement, capacity, budget
         self.refinement = 0
         self.kernels: set[Kernel] = set()
+        self._dense_plans: dict[bytes, Plan] = {}
 
     def __call__(
         self, released: np.ndarray, counts: np.ndarray, tilt: np.ndarray, *, shift: bool = False
     ) -> tuple[np.ndarray, Moments]:
         """The central paths and the moments around them. The lattice is refined as needed."""
+        if not counts.any():
+            return counts, _moments(np.zeros((len(counts), counts.shape[1] + 2, counts.shape[1])))
         while True:
             plan = self.plan(released, counts, tilt, shift=shift)
             moments = self._run(plan, _steps(counts))
@@ -73,6 +76,11 @@ class Sums:
         self, released: np.ndarray, counts: np.ndarray, tilt: np.ndarray, *, shift: bool = False
     ) -> Plan:
         """Choose each cohort's kernel. Raises ``OverBudget`` before anything large is allocated."""
+        # The dense kernel's plan does not depend on the parameters.
+        key = released.tobytes() + counts.tobytes()
+        if key in self._dense_plans:
+            plan = self._dense_plans[key]
+            return plan._replace(inputs=np.concatenate([plan.inputs[:, :2], tilt[:, None]], axis=1))
         steps = _steps(counts)
         live = np.flatnonzero(steps)  # with one count or none, nothing is latent
         centre = chains.state_range(released, counts)[0].copy()
@@ -83,9 +91,9 @@ class Sums:
         ):
             # Small cohorts skip the search for the mode, and its compilation.
             inputs = np.stack([released[:, None] + 0 * counts, counts, tilt], axis=1)
-            return Plan(
-                centre, inputs, self._share("dense", DENSE_WIDTHS, dense, live, steps, states)
-            )
+            shares = self._share("dense", DENSE_WIDTHS, dense, live, steps)
+            self._dense_plans = {key: Plan(centre, inputs, shares)}
+            return self._dense_plans[key]
 
         def search(which: np.ndarray) -> Any:
             padded = (pad_to(x[which], (self.capacity,)) for x in (released, counts, tilt))
@@ -102,7 +110,7 @@ class Sums:
             if not self._fits(Kernel("lattice", width), states):
                 widths[widths == width] = NO_WIDTH
         tabled = widths != NO_WIDTH
-        shares = self._share("lattice", LATTICE_WIDTHS, widths[tabled], live[tabled], steps, states)
+        shares = self._share("lattice", LATTICE_WIDTHS, widths[tabled], live[tabled], steps)
         if len(wide := live[~tabled]):
             longest = unpack(np.moveaxis(inputs[wide], 1, 0)).windows.size.max(axis=1)
             kernels = [Kernel("banded", chains.banded_width(count)) for count in longest]
@@ -125,7 +133,6 @@ class Sums:
         widths: np.ndarray,
         cohorts: np.ndarray,
         steps: np.ndarray,
-        states: int,
     ) -> dict[Kernel, np.ndarray]:
         """Group cohorts by width, with a narrower program only where it repays its compilation."""
         if not len(cohorts):
@@ -163,7 +170,7 @@ class Sums:
             ordered = cohorts[np.argsort(-steps[cohorts], kind="stable")]
             work = partial(self._call, kernel, lanes, plan.inputs, steps, packed)
             list(_map(work, [ordered[i::calls] for i in range(calls)], workers > 1, workers))
-        return Moments(packed[:, 0, 0], packed[:, 1], packed[:, 2:], packed[:, 0, 1])  # type: ignore[arg-type]
+        return _moments(packed)
 
     def _call(
         self,
@@ -196,6 +203,10 @@ def _sharded(devices: tuple[Any, ...], kernel: Kernel, lanes: int) -> tuple[Any,
     each = partial(sum_cohorts, kernel=kernel, lanes=lanes)
     program = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return compiled(program), NamedSharding(mesh, split)
+
+
+def _moments(packed: Any) -> Moments:
+    return Moments(packed[:, 0, 0], packed[:, 1], packed[:, 2:], packed[:, 0, 1])
 
 
 def _steps(counts: np.ndarray) -> np.ndarray:

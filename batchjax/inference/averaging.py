@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from batchjax.inference.fitted import Row, to_rows
 from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.inference.rows import Row, to_rows
 
 _KEYS = ("group", "occasion", "cohort", "age")
 _LEAST_WEIGHT = 0.5

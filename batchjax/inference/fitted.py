@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,17 +11,18 @@ import pandas as pd
 
 from batchjax.inference.covariance import Covariance, covariance, redundant_directions, unmoved
 from batchjax.inference.design import Block, Parameters
-from batchjax.inference.intervals import normal_quantile, wald
+from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.links import FREE, Link
 from batchjax.inference.optimiser import TOLERANCE, Objective, Optimum, Status, maximise
 from batchjax.inference.profile import profile
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, typed_column
+from batchjax.inference.rows import NEAR_EDGE, Row, name_rows, to_rows, wald_columns
 
-Row = dict[str, Any]
-
-_NEAR_EDGE, _AT_EDGE = 1e-3, 1e-6
 _SPARSE_SE, _VAGUE_SE = 0.5, 5.0  # on the scale of the link
 DEFAULT_RESTARTS = 3
+# Past these sizes, restarts and profiles take far longer than the fit, and must be asked for.
+_MOST_TO_RESTART = 100  # parameters
+_MOST_TO_PROFILE = 500_000  # estimates on the boundary, times the parameters squared
 HIGHER = 1e-4
 _ROUGH = 1e-2
 
@@ -80,6 +81,7 @@ class Fitted:
     restarts: int = 0
     other_maxima: tuple[float, ...] = ()
     inflation: float = 1.0
+    unchecked: bool = False  # restarts were called for, but would have taken too long
 
     @property
     def parameters(self) -> Parameters:
@@ -131,12 +133,13 @@ class Fitted:
         return to_rows(columns)
 
     def estimates(self, level: float = 0.95, *, profile_all: bool = False) -> Estimates:
-        """The rows of every block. Estimates on the boundary always get a profile interval.
+        """The rows of every block. Estimates on the boundary get a profile interval.
 
         Should a profile find a higher maximum, the fit moves there and starts over.
         """
         rows: dict[str, list[Row]] = {}
         points: list[Row] = []
+        skipped: list[Row] = []
         for name, block in self.parameters.blocks.items():
             found = self.linear(block.link, self.parameters.widen(name), block.offset, level)
             rows[name] = [block.label(i) | row for i, row in enumerate(found)]
@@ -146,7 +149,9 @@ class Fitted:
             wanted = (BOUNDARY, OK) if profile_all else (BOUNDARY,)
             chosen = [i for i, row in enumerate(found) if row["status"] in wanted]
             chosen = [i for i in chosen if block.matrix[i].any()]
-            if chosen and self.converged:
+            if not profile_all and len(chosen) * self.parameters.size**2 > _MOST_TO_PROFILE:
+                skipped += [rows[name][i] for i in chosen]
+            elif chosen and self.converged:
                 value, theta = self._profile(block, chosen, level, rows[name], points)
                 if value > self.loglik + HIGHER + self.likelihood.noise:
                     higher = _at(self.likelihood, self.likelihood.climb(theta).take(0))
@@ -155,7 +160,7 @@ class Fitted:
                     return higher.inflated(self.inflation).estimates(level, profile_all=profile_all)
         every = [row for block_rows in rows.values() for row in block_rows]
         table = _profile_table(points) if points else None
-        return Estimates(self, rows, table, self._warnings(every))
+        return Estimates(self, rows, table, self._warnings(every, skipped))
 
     def coefficients(self, level: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
         """``Result.coefficients`` and ``Result.vcov``."""
@@ -221,7 +226,7 @@ class Fitted:
             points.extend(block.label(i) | {"value": v, "loglik": ll} for v, ll in visited)
         return found.best
 
-    def _warnings(self, rows: list[Row]) -> list[str]:
+    def _warnings(self, rows: list[Row], skipped: list[Row]) -> list[str]:
         warnings = [] if self.converged else [Status(int(self.optimum.status)).message]
         if self.other_maxima:
             warnings.append(
@@ -236,7 +241,18 @@ class Fitted:
             )
         if lost := [row for row in rows if row["status"] == UNIDENTIFIED]:
             warnings.append(f"Not identified by this model and these data: {name_rows(lost)}.")
-        told = [row for row in rows if row["status"] != UNIDENTIFIED]
+        if self.unchecked:
+            warnings.append(
+                "The data are sparse for so large a model, and no other maximum was sought. "
+                "Ask for that with --restarts."
+            )
+        if skipped:
+            warnings.append(
+                f"No interval was computed for {name_rows(skipped)}, since profiles of so large a "
+                "model are slow. Ask for them with --intervals profile."
+            )
+        told = [row for row in rows if row["status"] != UNIDENTIFIED and self.converged]
+        told = [row for row in told if not any(row is other for other in skipped)]
         if failed := [row for row in told if np.isnan([row["lower"], row["upper"]]).any()]:
             warnings.append(f"No end was found for the profile interval of {name_rows(failed)}.")
         return warnings
@@ -254,6 +270,8 @@ def maximum_likelihood(
     fitted = _at(likelihood, found.take(int(best_of(found))))
     if restarts is None:
         doubtful = is_sparse(fitted.covariance, fitted.redundant) or not fitted.converged
+        if doubtful and likelihood.parameters.size > _MOST_TO_RESTART:
+            return replace(fitted, unchecked=True)
         restarts = DEFAULT_RESTARTS * bool(doubtful)
     if restarts and likelihood.parameters.size:
         starts = scatter(np.atleast_2d(start)[0], likelihood.parameters, restarts, seed)
@@ -300,50 +318,6 @@ def scatter(theta: np.ndarray, parameters: Parameters, count: int, seed: int) ->
     return starts
 
 
-def wald_columns(
-    link: Link,
-    matrix: np.ndarray,
-    offset: np.ndarray,
-    theta: np.ndarray,
-    spread: Covariance,
-    redundant: np.ndarray,
-    level: float,
-) -> dict[str, np.ndarray]:
-    """``estimate``, ``se``, ``lower``, ``upper`` and ``status`` for rows of a design matrix.
-
-    ``theta`` and ``spread`` may have leading axes, for many fits. NaN rows are unidentified.
-    """
-    predictor = theta @ matrix.T + offset
-    variance = spread.variance(matrix)
-    columns = wald(link, predictor, variance, level)
-    identified = unmoved(matrix, redundant)
-    good = spread.estimable(matrix) & identified
-    distance = np.abs(columns["estimate"][..., None] - link.limits)
-    # A finite but vague predictor can put a value so near its limit that the error is no guide.
-    good &= ~((distance.min(axis=-1) < _AT_EDGE) & (variance > 1))
-    low, high = np.moveaxis(distance < _NEAR_EDGE, -1, 0)
-    edge = ~good & identified & (low | high)
-    columns = {name: np.where(good, values, np.nan) for name, values in columns.items()}
-    columns["estimate"] = np.where(edge, np.where(low, *link.limits), columns["estimate"])
-    return columns | {"status": np.where(good, OK, np.where(edge, BOUNDARY, UNIDENTIFIED))}
-
-
-def to_rows(columns: Mapping[str, np.ndarray]) -> list[Row]:
-    values = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in values]
-
-
-def name_rows(rows: Iterable[Mapping[str, Any]], most: int = 8) -> str:
-    """Name estimates in a sentence: ``phi (occasion 7), p (occasion 11)``."""
-    names = []
-    for row in rows:
-        keys = [key for key in ("group", "occasion", "cohort", "age") if row.get(key) is not None]
-        place = ", ".join(f"{key} {row[key]}" for key in keys)
-        names.append(f"{row['parameter']} ({place})" if place else row["parameter"])
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
 def structural_redundancy(likelihood: Likelihood) -> np.ndarray:
     """The directions that ``likelihood.structure`` leaves undetermined, whatever the data."""
     assert likelihood.structure is not None
@@ -375,7 +349,7 @@ def _edge_directions(fitted: Fitted) -> np.ndarray:
     for name, block in parameters.blocks.items():
         if block.link.kind != FREE:
             values = parameters.values(name, fitted.theta)
-            near = np.abs(values[:, None] - block.link.limits).min(axis=1) < _NEAR_EDGE
+            near = np.abs(values[:, None] - block.link.limits).min(axis=1) < NEAR_EDGE
             rows.append(parameters.widen(name, block.matrix[near]))
     projected = np.concatenate(rows) @ flat @ flat.T
     vectors, lengths, _ = np.linalg.svd(projected.T, full_matrices=False)

@@ -10,7 +10,6 @@ from batchjax.inference.optimiser import EDGE, Derivatives, Objective, maximise
 _MAX_ROUNDS = 40
 _MAX_FAILURES = 2
 _CLOSE = 1e-2  # in standard errors; a last Newton step then squares it
-_LONGEST_STEP = 1.6  # on the search's scale, where it spans all probabilities
 _MAX_HESSIAN_ENTRIES = 20_000_000
 
 
@@ -51,7 +50,7 @@ def profile(
     failures = np.zeros(2 * count, int)
     limit = np.where(side < 0, *scale.limits)
     guess = scale.forward(predictor[row] + side * (cutoff * se)[row])
-    at = np.where(np.isnan(guess), inner + side * 0.3, guess)
+    at = np.where(np.isnan(guess), inner + side * 0.4, guess)
     at = side * np.minimum(side * at, side * (inner + 0.9 * (limit - inner)))
     ends = np.where(side < 0, *link.limits)
     active = np.flatnonzero(np.abs(limit - inner) > 1e-3)
@@ -85,7 +84,7 @@ def profile(
         outer[active] = np.where(miss > 0, outer[active], here)
         with np.errstate(all="ignore"):
             newton = here - miss * root / (slope * scale.slope(here))
-        reach = sign * np.minimum(sign * limit[active], sign * here + _LONGEST_STEP)
+        reach = sign * np.minimum(sign * limit[active], sign * here + scale.longest_step)
         far = np.where(np.isnan(outer[active]), reach, outer[active])
         usable = (sign * (newton - inner[active]) > 0) & (sign * (far - newton) > 0)
         fallback = np.where(np.isnan(outer[active]), far, (inner[active] + far) / 2)
@@ -108,6 +107,7 @@ class _Scale:
 
     def __init__(self, link: Link) -> None:
         self.link = link
+        self.longest_step = 0.4 if link.kind == PROBABILITY else 1.6
         edges = np.array([-EDGE, EDGE]) / 2
         if link.kind == PROBABILITY:
             edges = link.forward(1 / (1 + np.exp(-edges * 1.2)))

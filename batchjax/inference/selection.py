@@ -2,11 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from batchjax.inference.result import Result
+
+
+def qaic(loglik: Any, parameters: Any, chat: float) -> Any:
+    """AIC for overdispersed counts, with c-hat counted as a parameter."""
+    return 2 * (parameters + 1) - 2 * loglik / chat
 
 
 def rank(fits: Mapping[str, Result], sample_size: float, chat: float | None) -> pd.DataFrame:
@@ -19,7 +25,7 @@ def rank(fits: Mapping[str, Result], sample_size: float, chat: float | None) -> 
     columns["aicc"] = aic + 2 * count * (count + 1) / spare
     score = aic
     if chat is not None:
-        score = columns["qaic"] = 2 * (count + 1) - 2 * loglik / chat  # c-hat is a parameter too
+        score = columns["qaic"] = qaic(loglik, count, chat)
     delta = score - score.min()
     columns |= {"delta": delta, "weight": np.exp(-delta / 2) / np.exp(-delta / 2).sum()}
     return pd.DataFrame(columns).sort_values("delta", kind="stable", ignore_index=True)

@@ -220,6 +220,16 @@ def test_abundance_of_two_occasions_has_the_petersen_variance():
     assert set(bj.fit(data).estimates["status"]) == {"unidentified"}
 
 
+def test_abundance_is_not_sure_where_capture_is_near_one_but_vague():
+    recaptures = np.zeros((7, 7))
+    recaptures[3, 4], recaptures[4, 5], recaptures[4, 6] = 1, 2, 1
+    data = bj.BatchData([0, 3, 1, 2, 2, 2, 0], recaptures)
+    table = bj.fit(data, phi="~Time", p="~Time", p_link="cloglog").estimates.dropna(subset="upper")
+    sizes = table[table["parameter"] == "N"]
+    assert len(sizes) >= 4
+    assert (sizes["upper"] > sizes["estimate"] + 1).all()
+
+
 def test_abundance_says_what_it_assumes_or_lacks():
     assert any("every unmarked animal caught was marked" in w for w in bj.fit(TABLE_1).warnings)
     by_age = bj.fit(study(), p="~Age")

@@ -78,6 +78,16 @@ def test_separation_on_a_trend_is_flagged():
     assert rows[2]["se"] == pytest.approx(np.sqrt(0.025), rel=1e-4)
 
 
+def test_a_large_model_says_which_checks_it_left_out(monkeypatch):
+    monkeypatch.setattr("batchjax.inference.fitted._MOST_TO_RESTART", 4)
+    monkeypatch.setattr("batchjax.inference.fitted._MOST_TO_PROFILE", 4)
+    fitted = binomial("~time", [0, 2, 5, 3, 4], 9)
+    found = fitted.estimates()
+    assert (fitted.restarts, np.isnan(found.rows["p"][0]["upper"])) == (0, True)
+    assert [w.split()[-1] for w in found.warnings[1:]] == ["--restarts.", "profile."]
+    assert fitted.estimates(profile_all=True).rows["p"][0]["upper"] > 0
+
+
 def test_a_value_with_no_data_is_unidentified():
     fitted = binomial("~time", [1, 2, 0, 3, 4], np.array([9, 9, 0, 9, 9]))
     assert fitted.estimates().rows["p"][2]["status"] == "unidentified"

@@ -14,8 +14,8 @@ from batchjax.batch.joint.latent import split_rows
 from batchjax.batch.objective import MarkedObjective
 from batchjax.inference.covariance import unmoved
 from batchjax.inference.design import Parameters
-from batchjax.inference.fitted import Row, name_rows
 from batchjax.inference.result import OK, UNIDENTIFIED, Result, estimate_table, provenance
+from batchjax.inference.rows import Row, name_rows
 
 # The first two are the advice of Vehtari et al. (2021, Bayesian Analysis 16).
 _GOOD_RHAT, _GOOD_ESS = 1.01, 400

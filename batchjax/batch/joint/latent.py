@@ -6,9 +6,10 @@ import numpy as np
 
 from batchjax.batch.joint.likelihood import Moments, UnmarkedLikelihood
 from batchjax.batch.objective import MarkedObjective
-from batchjax.inference.fitted import Fitted, Row
+from batchjax.inference.fitted import Fitted
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.inference.rows import Row
 
 PARTS = ("unmarked", "marked", "total", "births")
 

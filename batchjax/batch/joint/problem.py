@@ -19,17 +19,10 @@ from batchjax.batch.problem import REFIT_TOLERANCE, Cells, Derived, Problem
 from batchjax.data.batch import Counts
 from batchjax.errors import EstimationError
 from batchjax.inference.covariance import Covariance
-from batchjax.inference.fitted import (
-    Estimates,
-    Fitted,
-    Likelihood,
-    Row,
-    maximum_likelihood,
-    name_rows,
-    to_rows,
-)
+from batchjax.inference.fitted import Estimates, Fitted, Likelihood, maximum_likelihood
 from batchjax.inference.optimiser import Objective, Optimum, Status, maximise
 from batchjax.inference.result import BOUNDARY, UNIDENTIFIED, estimate_table
+from batchjax.inference.rows import Row, name_rows, to_rows
 
 _LATTICE_NOISE = 1e-8  # the jump in the log-likelihood as the lattice moves
 

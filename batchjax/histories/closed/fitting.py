@@ -8,11 +8,11 @@ from batchjax.histories.closed import likelihood
 from batchjax.histories.closed.likelihood import Sample
 from batchjax.histories.closed.models import Spec
 from batchjax.inference.covariance import covariance
-from batchjax.inference.fitted import wald_columns
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.links import FREE, LINKS, PROBABILITY
 from batchjax.inference.optimiser import Objective, Optimum, maximise
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.inference.rows import wald_columns
 
 Columns = dict[str, np.ndarray]
 

@@ -27,11 +27,11 @@ from batchjax.histories.open.jolly_seber import (
 from batchjax.histories.open.model import build_model
 from batchjax.histories.open.options import Options
 from batchjax.histories.statistics import group_index
-from batchjax.inference.fitted import Row, name_rows
 from batchjax.inference.fixed import parse_fixes
 from batchjax.inference.formula import Formula
 from batchjax.inference.grid import Grid
 from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, Result, estimate_table, provenance
+from batchjax.inference.rows import Row, name_rows
 
 _NO_BIRTHS = 1e-3
 _NO_ESTIMATE = dict.fromkeys(("estimate", "se", "lower", "upper")) | {"status": UNIDENTIFIED}

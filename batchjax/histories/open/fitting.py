@@ -20,9 +20,11 @@ from batchjax.histories.open.model import (
 )
 from batchjax.histories.open.options import Options
 from batchjax.inference.design import Block
-from batchjax.inference.fitted import Estimates, Likelihood, Row, maximum_likelihood, name_rows
+from batchjax.inference.fitted import Estimates, Likelihood, maximum_likelihood
 from batchjax.inference.grid import BUILT_IN, Grid
 from batchjax.inference.result import UNIDENTIFIED, Result, estimate_table, provenance
+from batchjax.inference.rows import Row, name_rows
+from batchjax.inference.selection import qaic
 
 _FEW_VALUES = 10
 _SHORT_GAP = 0.25
@@ -96,7 +98,7 @@ def formula_result(data: HistoryData, grid: Grid, options: Options) -> Result:
     coefficients, vcov = fitted.coefficients(options.level)
     diagnostics = fitted.diagnostics()
     if options.chat > 1:
-        diagnostics["qaic"] = 2 * fitted.rank - 2 * fitted.loglik / options.chat
+        diagnostics["qaic"] = qaic(fitted.loglik, fitted.rank, options.chat)
     return Result(
         analysis="open",
         method="popan" if sizes else "cjs",

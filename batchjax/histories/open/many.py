@@ -13,10 +13,11 @@ from batchjax.histories.open.model import Model, build_model, follows_cohorts, l
 from batchjax.histories.open.options import model_name
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.covariance import covariance, redundant_directions
-from batchjax.inference.fitted import best_of, wald_columns
+from batchjax.inference.fitted import best_of
 from batchjax.inference.formula import Formula
 from batchjax.inference.grid import Grid
 from batchjax.inference.optimiser import Objective, Optimum, maximise
+from batchjax.inference.rows import wald_columns
 
 _LANES = 64
 _POORLY_DETERMINED = 0.5  # a standard error on the scale of the link

@@ -21,8 +21,9 @@ from batchjax.histories.robust.options import Models
 from batchjax.histories.robust.sequential import Sequential
 from batchjax.histories.statistics import Statistics
 from batchjax.inference import result
-from batchjax.inference.fitted import Fitted, name_rows
+from batchjax.inference.fitted import Fitted
 from batchjax.inference.optimiser import Status
+from batchjax.inference.rows import name_rows
 from batchjax_kernels.robust_roots import FALLS, FLAT, RISES, UNFINISHED
 
 Groups = Sequence[str | None]
