@@ -42,15 +42,16 @@ import resource, numpy as np, psutil, batchjax as bj
 bj.fit(bj.simulate("batch", releases=30, occasions=4, phi=0.8, p=0.3).data)
 cap = psutil.Process().memory_info().data + 600_000_000
 resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
-data = bj.simulate("batch", releases=20, occasions=2000, phi=0.7, p=0.3).data
+data = bj.simulate("batch", releases=20, occasions=1000, phi=0.7, p=0.3).data
 fit = bj.fit(data)
 found.update(method=fit.method, converged=fit.converged, **fit.diagnostics["memory"])
 found["uncapped"] = bj.fit(data, dry_run=True, max_memory="20GB").diagnostics["memory"]["hessian"]
 """
+LONG_STUDIES = [("~1", 1000), ("~bs(Time, df=5)", 1000), ("~time", 250)]
 LONG = """
 import time, batchjax as bj
-data, started = bj.simulate("batch", releases=200, occasions=1000, phi=0.8, p=0.3).data, time.time()
-fit = bj.fit(data, method="huggins", phi={0!r}, p={0!r}, restarts=0)
+data, started = bj.simulate("batch", releases=200, occasions={1}, phi=0.8, p=0.3).data, time.time()
+fit = bj.fit(data, method="huggins", phi={0!r}, p={0!r})
 found.update(converged=fit.converged, parameters=fit.n_parameters, seconds=time.time() - started)
 """
 
@@ -131,9 +132,7 @@ if __name__ == "__main__":
     if "plans" in parts:
         compare_plans()
     if "cap" in parts:
-        print("2,000 occasions, with 600 MB of room:", in_fresh_process(CAPPED))
-    for formula in ("~1", "~time") if "long" in parts else ():
-        print(
-            f"Huggins, 1,000 occasions, phi{formula} p{formula}:",
-            in_fresh_process(LONG.format(formula)),
-        )
+        print("1,000 occasions, with 600 MB of room:", in_fresh_process(CAPPED))
+    for formula, occasions in LONG_STUDIES if "long" in parts else ():
+        found = in_fresh_process(LONG.format(formula, occasions))
+        print(f"Huggins, {occasions} occasions, phi{formula} p{formula}:", found, flush=True)

@@ -128,7 +128,8 @@ def scaling(out: Path) -> None:
     counts = data.recaptures.astype(int).tolist()
     literal = timed(
         lambda: sum(
-            np.log(nested_sums(12, counts[i][i + 1 :], [0.8] * 5, [0.3] * 5)) for i in range(5)
+            np.log(nested_sums(12, counts[i][i + 1 :], [0.8] * (5 - i), [0.3] * (5 - i)))
+            for i in range(5)
         ),
         1,
     )

@@ -28,7 +28,7 @@ def within_memory(
     exact, frugal, needed, notes = asked.copy(), False, 0, []
     nonzero = model.cells(model.data.counts)[1] > 0
     while True:
-        planned = budget.size
+        objective, planned = None, budget.size  # the last attempt's arrays are freed first
         try:
             objective = MarkedObjective(model, model.data.counts, exact, placement, budget, frugal)
             sums = objective.check_memory(rough_start(objective)[0])
@@ -37,6 +37,11 @@ def within_memory(
             result = run(objective)
             break
         except TooLarge as error:
+            if not exact.any() and notes:
+                raise EstimationError(
+                    "Memory ran out even with the smallest plan. The data and their design, which "
+                    "the budget does not cover, need more than this process may use."
+                ) from None
             if not exact.any() or options.method == "exact":
                 raise
             # The longest chains take the most, so they go first.
@@ -44,7 +49,7 @@ def within_memory(
             exact[length >= 0.75 * length.max()] = False
             needed = max(needed, error.needed)
         except OverBudget as error:
-            if frugal:
+            if frugal and objective is not None:
                 needed = max(needed, error.needed + budget.size - objective.plan.for_sums)
                 if options.method == "exact":
                     raise TooLarge("The exact likelihood", needed, budget) from None

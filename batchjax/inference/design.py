@@ -74,7 +74,7 @@ class Block:
             chosen = {
                 name: columns[name][known].astype(v.dtype) for name, v in self.columns.items()
             }
-            new = self.formula.matrix(chosen, int(known.sum()), like=self.terms)
+            new = self._terms_at(chosen, int(known.sum()))
             working = new.values @ self.to_coefficients
             # A new row is estimable only as a combination of rows that the data cover.
             if self.size < len(self.terms.terms):
@@ -85,6 +85,20 @@ class Block:
         offset[~np.isfinite(matrix).all(axis=1) | ~np.isfinite(offset)] = np.nan
         matrix[np.isnan(offset)] = np.nan
         return matrix, offset
+
+    def _terms_at(self, columns: Mapping[str, np.ndarray], rows: int) -> Matrix:
+        """The formula's terms; NaN for rows beyond a spline's range or a factor's levels."""
+        try:
+            return self.formula.matrix(columns, rows, like=self.terms)
+        except InputError:
+            if rows == 1:
+                values = np.full((1, len(self.terms.terms)), np.nan)
+                return self.terms._replace(values=values, offset=np.full(1, np.nan))
+        each = [
+            self._terms_at({k: v[i : i + 1] for k, v in columns.items()}, 1) for i in range(rows)
+        ]
+        values, offset = (np.concatenate([part[i] for part in each]) for i in (0, 1))
+        return self.terms._replace(values=values, offset=offset)
 
 
 def build_block(

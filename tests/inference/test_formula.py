@@ -59,6 +59,12 @@ def test_new_values_that_the_model_does_not_reach():
     assert np.isnan(aliased).all(axis=1).tolist() == [False, True, True]
 
 
+@pytest.mark.parametrize("text", ["~bs(x, df=4)", "~C(x)"])
+def test_only_the_rows_beyond_a_transforms_range_are_unknown(text):
+    matrix, _ = block(text).at({"x": np.array([0.0, 2e6])}, 2)
+    assert np.isnan(matrix).all(axis=1).tolist() == [True, False]
+
+
 def test_fixed_rows_leave_the_design():
     parameters = Parameters([block("~time", ["p[3]=1", "p[group=north]=0.25"])])
     assert parameters.size == 10
