@@ -77,19 +77,20 @@ def command(cache: str, *arguments: object) -> float:
     return time.perf_counter() - started
 
 
-def loach(file: Path, with_peer: bool) -> None:
+def loach(file: Path, with_peer: bool, skip_joint: bool) -> None:
     if not file.exists():
         print(f"{file} is absent, so the weatherloach is left out.")
         return
     print(HEADING)
     data, both = bj.read_batch(file), ("--phi", "~time", "--p", "~time")
-    ours = {name: timed(partial(bj.fit, data, **model[0]), 9) for name, model in LOACH.items()}
+    models = {name: x for name, x in LOACH.items() if not (skip_joint and "joint" in name)}
+    ours = {name: timed(partial(bj.fit, data, **model[0]), 9) for name, model in models.items()}
     refits = timed(partial(bj.fit, data, bootstrap=1000), 2)
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
         cold, *cached = (command(cache, file) for _ in range(4))
         cold_both = command(other, file, *both)
     whole, inner = {}, {}
-    for name, (options, call, model, target) in LOACH.items():
+    for name, (options, call, model, target) in models.items():
         own = ours[name]
         if with_peer:
             print(f"Ours takes {own.warm:.3g} s for {name}; now the peer.", file=sys.stderr)
@@ -210,6 +211,7 @@ def main() -> None:
     parser.add_argument(
         "--no-peer", action="store_true", help="skip extBatchMarking, which takes minutes"
     )
+    parser.add_argument("--no-joint", action="store_true", help="skip the peer's slowest model")
     arguments = parser.parse_args()
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     import jax
@@ -226,7 +228,7 @@ def main() -> None:
         with_peer = not arguments.no_peer and has_peer("extBatchMarking")
         if not with_peer:
             print("extBatchMarking is not installed, or not wanted.", file=sys.stderr)
-        loach(arguments.data / "weatherloach.csv", with_peer)
+        loach(arguments.data / "weatherloach.csv", with_peer, arguments.no_joint)
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
         def huggins(points: np.ndarray, rows: np.ndarray) -> Derivatives:
             return objective.derivatives(points, rows, pseudo, exact=False)[:3]
 
-        theta = maximise(huggins, theta, model.marked.kinds, goal=1e-3, max_steps=12).theta
+        theta = maximise(huggins, theta, model.marked.kinds, goal=0.1, max_steps=12).theta
     return np.where(np.abs(theta) > 12, 4 * np.sign(theta), theta)
 
 

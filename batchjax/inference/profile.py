@@ -163,7 +163,7 @@ def _constrained(
         kinds,
         frozen=unit == 1,
         tolerance=tolerance,
-        goal=1e-5,
+        goal=1e-4,
         max_steps=60,
         noise=noise,
     )
