@@ -237,7 +237,8 @@ class Fitted:
             warnings.append(
                 f"On the boundary: {name_rows(edge)}. Such an estimate has no standard error, its "
                 "interval is from the profile likelihood, and the other standard errors treat it "
-                "as known."
+                "as known. In sparse data that makes their Wald intervals too narrow; profile "
+                "intervals allow for it."
             )
         if lost := [row for row in rows if row["status"] == UNIDENTIFIED]:
             warnings.append(f"Not identified by this model and these data: {name_rows(lost)}.")
