@@ -25,7 +25,8 @@ def within_memory(
     asked = model.taken & (options.method != "huggins")
     if options.exact_until is not None:
         asked &= model.occasion < options.exact_until
-    exact, frugal, needed, notes = asked.copy(), False, 0, []
+    exact, frugal, needed = asked.copy(), False, 0
+    notes: list[str] = []
     nonzero = model.cells(model.data.counts)[1] > 0
     while True:
         objective, planned = None, budget.size  # the last attempt's arrays are freed first
