@@ -22,9 +22,7 @@ def within_memory(
     """``run`` the most exact objective that fits, and record the plan and any fallback."""
     placement = place(options.device, options.precision)
     budget = placement.budget(options.max_memory)
-    asked = model.taken & (options.method != "huggins")
-    if options.exact_until is not None:
-        asked &= model.occasion < options.exact_until
+    asked = model.exact_cells(options.method, options.exact_until)
     exact, frugal, needed = asked.copy(), False, 0
     notes: list[str] = []
     nonzero = model.cells(model.data.counts)[1] > 0

@@ -52,7 +52,7 @@ def estimate_many(
     model = BatchModel(template, Specification.parse(template, **specification))
     grouped = (releases, np.triu(recaptures, 1), caught)
     counts = Counts(*(None if x is None else np.asarray(x, float)[:, None] for x in grouped))  # type: ignore[arg-type]
-    exact = model.taken & (method != "huggins") & (model.occasion < (exact_until or k))
+    exact = model.exact_cells(method, exact_until)
     placement = place(device, precision)
     objective = MarkedObjective(model, counts, exact, placement, placement.budget(max_memory))
     parameters, everyone = model.parameters, np.arange(len(releases))

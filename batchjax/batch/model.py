@@ -145,6 +145,11 @@ class BatchModel:
         """Follow ``phi`` and ``p`` with parameters that the marked cohorts do not depend on."""
         self.parameters = Parameters([*self.marked.blocks.values(), *blocks])
 
+    def exact_cells(self, method: str, exact_until: int | None) -> np.ndarray:
+        """``[cohort, step]``: the counts for which these options ask the exact likelihood."""
+        early = self.occasion < (exact_until or self.data.occasions)
+        return self.taken & early & (method != "huggins")
+
     def cells(self, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
         """``released[..., cohort]`` and ``recaptures[..., cohort, step]``, 0 where not taken."""
         released = counts.releases[..., self.group, self.release]

@@ -4,15 +4,26 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from batchjax.cli._options import Covariates, Device, Level, Per, Seed, Times, given, text
+from batchjax.cli._options import (
+    Covariates,
+    Device,
+    Level,
+    Per,
+    PhiLink,
+    PLink,
+    Seed,
+    Times,
+    given,
+    text,
+)
 
 
 def batch_model(
     times: Times = None,
     per: Per = 1.0,
     covariates: Covariates = None,
-    phi_link: Annotated[str, text("logit|cloglog", "The link function of survival.")] = "logit",
-    p_link: Annotated[str, text("logit|cloglog", "The link function of capture.")] = "logit",
+    phi_link: PhiLink = "logit",
+    p_link: PLink = "logit",
     fix: Annotated[
         list[str] | None, text("rule", "Hold a parameter, as in 'phi[7]=1'. Repeatable.")
     ] = None,

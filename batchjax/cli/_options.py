@@ -45,6 +45,8 @@ Per = Annotated[float, Option(help="The span of time that survival refers to.")]
 Covariates = Annotated[
     list[str] | None, text("file", "A table of covariates that formulas can name. Repeatable.")
 ]
+PhiLink = Annotated[str, text("logit|cloglog", "The link function of survival.")]
+PLink = Annotated[str, text("logit|cloglog", "The link function of capture.")]
 Level = Annotated[float, Option(help="The confidence level of intervals.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Device = Annotated[str | None, text("cpu|gpu|tpu", "Where to compute; some of several as gpu:0,1.")]

@@ -12,6 +12,8 @@ from batchjax.cli._options import (
     Covariates,
     Level,
     Per,
+    PhiLink,
+    PLink,
     Seed,
     Times,
     given,
@@ -42,8 +44,8 @@ def _options(
     times: Times = None,
     per: Per = 1.0,
     covariates: Covariates = None,
-    phi_link: Annotated[str, text("logit|cloglog", "The link function of survival.")] = "logit",
-    p_link: Annotated[str, text("logit|cloglog", "The link function of capture.")] = "logit",
+    phi_link: PhiLink = "logit",
+    p_link: PLink = "logit",
     fix: Annotated[
         list[str] | None, text("rule", "Hold a parameter, as in 'p[1]=1'. Repeatable.")
     ] = None,
