@@ -17,15 +17,14 @@ if TYPE_CHECKING:
     from batchjax.batch.loglik import loglik
     from batchjax.batch.predict import predict
     from batchjax.data.batch import BatchData
+    from batchjax.data.batch.read import read_batch
     from batchjax.data.histories import HistoryData
-    from batchjax.data.read_batch import read_batch
-    from batchjax.data.read_histories import read_histories
+    from batchjax.data.histories.read import read_histories
     from batchjax.histories.closed import closed
     from batchjax.histories.open import open as open
     from batchjax.histories.robust import robust
     from batchjax.inference.devices import devices
-    from batchjax.inference.result import Result
-    from batchjax.report.saved import load
+    from batchjax.inference.result import Result, load
     from batchjax.studies.many import fit_many
     from batchjax.studies.planning import design
     from batchjax.studies.simulate import simulate
@@ -41,13 +40,13 @@ _HOMES = {
     "devices": "inference.devices",
     "fit": "batch.fit",
     "fit_many": "studies.many",
-    "load": "report.saved",
+    "load": "inference.result",
     "loglik": "batch.loglik",
     "merge": "studies.study",
     "open": "histories.open",
     "predict": "batch.predict",
-    "read_batch": "data.read_batch",
-    "read_histories": "data.read_histories",
+    "read_batch": "data.batch.read",
+    "read_histories": "data.histories.read",
     "robust": "histories.robust",
     "simulate": "studies.simulate",
     "study": "studies.study",

@@ -6,8 +6,8 @@ Run as ``python -m bench.coverage_theorems``. Every figure is divided by the tru
 import numpy as np
 from scipy.special import betaln
 
-from batchjax.histories import coverage
-from batchjax.histories.coverage_bias import beta_bias
+from batchjax.histories.closed import coverage
+from batchjax.histories.closed.coverage_bias import beta_bias
 
 OCCASIONS, ANIMALS, POPULATIONS, RESAMPLES = 5, 100_000, 100_000, 100_000
 HISTORIES = (np.arange(2**OCCASIONS)[:, None] >> np.arange(OCCASIONS)) & 1

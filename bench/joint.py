@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import batchjax as bj
-from batchjax.batch.joint.process import Rates, draw_unmarked
+from batchjax.batch.joint.process import UnmarkedRates, draw_unmarked
 
 OCCASIONS, INITIAL, PHI, P, MARKED_SHARE = 7, 1000, 0.75, 0.25, 0.7
 RECRUITS = {"poisson": 300.0, "per-capita": 0.3}
@@ -19,7 +19,7 @@ def simulate(rng, recruitment, unmarked):
     rate = RECRUITS[recruitment] * later
     per_capita = recruitment == "per-capita"
     inflow = INITIAL * ~later + rate * (not per_capita)
-    rates = Rates(PHI * later, np.full(OCCASIONS, P), inflow, rate * per_capita)
+    rates = UnmarkedRates(PHI * later, np.full(OCCASIONS, P), inflow, rate * per_capita)
     share = np.full(OCCASIONS, MARKED_SHARE)
     present, recruits, caught, releases = draw_unmarked(rng, rates, share, unmarked)
     alive = np.zeros((OCCASIONS, OCCASIONS), int)

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 import batchjax as bj
-from batchjax.batch.likelihood import rough_start
-from batchjax.batch.model import BatchModel, Specification
-from batchjax.batch.objective import MarkedObjective
-from batchjax.batch.sums import Sums
+from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.engine.information import rough_start
+from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.engine.sums import Sums
 from batchjax.inference.devices import place
 from bench.timing import timed
 
@@ -19,7 +19,7 @@ def main() -> None:
     print(f"NumPy's float64 matrix product: {peak / 1e9:.1f} GFLOP/s")
     for occasions in (30, 100):
         data = bj.simulate("batch", releases=10_000, occasions=occasions, phi=0.8, p=0.3).data
-        model = BatchModel(data, Specification())
+        model = BatchDesign(data, Specification())
         objective = MarkedObjective(model, data.counts, model.taken, place(), place().budget())
         ((_, *inputs),) = objective.sum_inputs(rough_start(objective)[0])
         sums: Sums = objective.sums

@@ -5,10 +5,10 @@ import argparse
 import jax
 import numpy as np
 
-from batchjax.batch import programs
-from batchjax.batch.footprint import Kernel, Shape, objective_bytes, sum_bytes
+from batchjax.batch.engine import programs
+from batchjax.batch.engine.footprint import Kernel, Shape, objective_bytes, sum_bytes
+from batchjax.data.wording import format_size
 from batchjax.inference.compiled import compiled
-from batchjax.inference.devices import format_size
 from batchjax_kernels.batch import study
 from batchjax_kernels.batch.chain import Cohort, Moments
 from bench.timing import in_fresh_process
@@ -68,7 +68,7 @@ def compiler_bytes(lowered: jax.stages.Lowered) -> int:
 def objective_arguments(shape: Shape, lanes: int) -> tuple:
     cells, states = (shape.cohorts, shape.steps), (lanes, shape.cohorts, shape.states)
     each, cohort = array(lanes, *cells), array(lanes, shape.cohorts)
-    design = study.Design(
+    design = study.CellDesign(
         array(2, shape.rows, shape.size),
         array(2, shape.rows),
         array(2, *cells, dtype=np.int32),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 
 EVENTS_PER_ID = 5
 

@@ -2,8 +2,10 @@
 
 import inspect
 import json
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -50,3 +52,12 @@ def test_released_arguments_are_kept():
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in dir(bj) if f"bj.{name}" not in page] == []
+
+
+def test_no_class_name_has_two_meanings():
+    sources = [*ROOT.glob("batchjax/**/*.py"), *ROOT.glob("kernels/**/*.py")]
+    names = Counter(
+        name for path in sources for name in re.findall(r"^class (\w+)", path.read_text(), re.M)
+    )
+    assert "Result" in names
+    assert [name for name, count in names.items() if count > 1] == []

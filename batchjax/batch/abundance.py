@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.batch.model import BatchModel
+from batchjax.batch.design import BatchDesign
 from batchjax.data.batch import Counts
 from batchjax.inference.covariance import Covariance, covariance
 from batchjax.inference.intervals import abundance_interval, normal_quantile
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
 from batchjax.inference.rows import wald_columns
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 
 class CaptureDesign(NamedTuple):
@@ -20,7 +20,7 @@ class CaptureDesign(NamedTuple):
     row: np.ndarray  # the row of the estimates that holds this p, or -1
 
 
-def capture_design(model: BatchModel) -> CaptureDesign:
+def capture_design(model: BatchDesign) -> CaptureDesign:
     """Where no marked animal was at risk, as on occasion 1, the formula for ``p`` is extended."""
     block = model.parameters["p"]
     groups, k = len(model.rows["p"]), model.data.occasions
@@ -41,13 +41,13 @@ def capture_design(model: BatchModel) -> CaptureDesign:
     return CaptureDesign(model.parameters.widen("p", matrix), offset, row)
 
 
-def varies_among_animals(model: BatchModel) -> bool:
+def varies_among_animals(model: BatchDesign) -> bool:
     """Whether ``p`` depends on cohort or age, neither of which an unmarked animal has."""
     return bool({"cohort", "age"} & model.parameters["p"].labels.keys())
 
 
 def abundance(
-    model: BatchModel,
+    model: BatchDesign,
     design: CaptureDesign,
     counts: Counts,
     theta: np.ndarray,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.inference.fitted import Fitted
 
 

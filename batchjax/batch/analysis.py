@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.batch import goodness
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.marked import MarkedModel
 from batchjax.batch.options import Reporting
-from batchjax.batch.problem import Problem
-from batchjax.inference.result import OK, Result, estimate_table, provenance
+from batchjax.inference import goodness
+from batchjax.inference.result import Result, estimate_table, provenance
 from batchjax.inference.rows import name_rows
+from batchjax.status import OK
 
 
-def analyse(problem: Problem, options: Reporting) -> Result:
+def analyse(problem: MarkedModel, options: Reporting) -> Result:
     """Fit, and report all that ``options`` ask for."""
     model, objective, level = problem.model, problem.objective, options.level
     fitted = problem.maximum(options.restarts, options.seed)

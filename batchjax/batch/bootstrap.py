@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from batchjax.batch import goodness
-from batchjax.batch.problem import Problem
+from batchjax.batch.marked import MarkedModel
+from batchjax.inference import goodness
 from batchjax.inference.bootstrap import percentile_summary, replicate_rng, run_replicates
 from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Fitted
-from batchjax.inference.result import UNIDENTIFIED, estimate_table
+from batchjax.inference.result import estimate_table
 from batchjax.inference.rows import Row, to_rows, wald_columns
+from batchjax.status import UNIDENTIFIED
 
 _LARGEST_CHUNK = 256
 
@@ -36,7 +37,7 @@ class Bootstrap(NamedTuple):
 
 
 def bootstrap(
-    problem: Problem, fitted: Fitted, replicates: int, seed: int, progress: bool
+    problem: MarkedModel, fitted: Fitted, replicates: int, seed: int, progress: bool
 ) -> Bootstrap:
     """Simulate from the fit and refit, in chunks that fit the memory budget."""
     parameters = fitted.parameters

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchjax.batch.design import BatchDesign, Specification
 from batchjax.batch.fit import fit
-from batchjax.batch.model import BatchModel, Specification
 from batchjax.batch.options import parse_chat
 from batchjax.data.batch import BatchData
-from batchjax.data.read_batch import read_batch
+from batchjax.data.batch.read import read_batch
 from batchjax.errors import EstimationError, InputError
 from batchjax.inference.formula import Formula
 
@@ -123,13 +123,13 @@ def _comparison(fits: dict[str, Result], warnings: list[str]) -> Result:
     releases, recaptures, _ = data.counts
     size, basis = releases[:, :-1].sum(), "animals released before the last occasion"
     if joint:
-        size = np.nansum(BatchModel.catch(data.counts) - np.nansum(recaptures, axis=1))
+        size = np.nansum(BatchDesign.catch(data.counts) - np.nansum(recaptures, axis=1))
         basis = "unmarked animals caught"
     models = rank(fits, size, chat)
 
     @cache
-    def design(name: str) -> BatchModel:
-        return BatchModel(data, Specification.of(fits[name].model))
+    def design(name: str) -> BatchDesign:
+        return BatchDesign(data, Specification.of(fits[name].model))
 
     tests = likelihood_ratio_tests(models, lambda a, b: _nested(design(a), design(b)), chat)
     tables = [fits[name].estimates for name in models["model"]]
@@ -173,7 +173,7 @@ def _records(result: Result) -> list[dict[str, Any]]:
     return table.where(table.notna(), None).to_dict("records")
 
 
-def _nested(simpler: BatchModel, richer: BatchModel) -> bool:
+def _nested(simpler: BatchDesign, richer: BatchDesign) -> bool:
     """Whether the richer model can take every set of values that the simpler can."""
     a, b = simpler.specification, richer.specification
     if (a.times, a.recruitment, a.unmarked) != (b.times, b.recruitment, b.unmarked):

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from batchjax.batch.model import BatchModel, Specification
+from batchjax.batch.design import BatchDesign, Specification
 from batchjax.batch.options import Computing, Reporting
 from batchjax.data.batch import BatchData
-from batchjax.data.read_batch import read_batch
+from batchjax.data.batch.read import read_batch
 from batchjax.errors import EstimationError, InputError
 from batchjax.inference.fixed import Fixes
 
 if TYPE_CHECKING:
-    from batchjax.batch.objective import MarkedObjective
+    from batchjax.batch.engine.likelihood import MarkedObjective
     from batchjax.inference.result import Result
 
 
@@ -118,12 +118,12 @@ def fit(
 
         checked_catch(data, recruitment, unmarked)
     check_estimable(data)
-    model = BatchModel(data, specification)
+    model = BatchDesign(data, specification)
     check_possible(model)
 
     def run(objective: MarkedObjective) -> Result:
         from batchjax.batch.analysis import analyse, plan_only
-        from batchjax.batch.problem import Problem
+        from batchjax.batch.marked import MarkedModel
 
         if dry_run:
             return plan_only(objective)
@@ -132,16 +132,16 @@ def fit(
 
             return sample(objective, reporting, priors, chains, draws, warmup)
         if recruitment:
-            from batchjax.batch.joint.problem import JointProblem
+            from batchjax.batch.joint.model import JointModel
 
-            return analyse(JointProblem(objective), reporting)
-        return analyse(Problem(objective), reporting)
+            return analyse(JointModel(objective), reporting)
+        return analyse(MarkedModel(objective), reporting)
 
     if predict is not None:
         from batchjax.batch.predict import prediction_design, predictions
 
         wanted = prediction_design(model, predict)
-    from batchjax.batch.fallback import within_memory
+    from batchjax.batch.engine.fallback import within_memory
 
     result = within_memory(model, computing, run)
     if predict is not None and not dry_run:
@@ -166,7 +166,7 @@ def check_estimable(data: BatchData) -> None:
         )
 
 
-def check_possible(model: BatchModel) -> None:
+def check_possible(model: BatchDesign) -> None:
     """Refuse fixed values of 0 or 1 under which the counts could not have occurred."""
     phi, p = (model.parameters[name].fixed for name in ("phi", "p"))
     if not np.isin(np.concatenate([phi, p]), (0, 1)).any():

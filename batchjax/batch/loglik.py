@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchjax.batch import chains
-from batchjax.batch.model import BatchModel
+from batchjax.batch.design import BatchDesign
+from batchjax.batch.engine import packing
 from batchjax.data.batch import BatchData
 from batchjax.errors import InputError
 from batchjax.inference.autodiff import pad_to
@@ -64,9 +64,9 @@ def loglik(data: BatchData, phi: Any, p: Any) -> Any:
     )
 
 
-def impossible_cohorts(model: BatchModel, phi: np.ndarray, p: np.ndarray) -> np.ndarray:
+def impossible_cohorts(model: BatchDesign, phi: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The cohorts whose counts cannot occur at these rates by cell; NaN is a rate in (0, 1)."""
-    cohorts = chains.pack(*model.cells(model.data.counts))
+    cohorts = packing.pack(*model.cells(model.data.counts))
     rates = (np.nan_to_num(phi, nan=0.5), np.nan_to_num(p, nan=0.5), model.taken)
     padded = (pad_to(x, cohorts.recaptures.shape) for x in rates)
     with jax.enable_x64(True):
@@ -79,16 +79,16 @@ _possible = jax.vmap(differentiable.possible)
 def safe_widths(cohorts: Cohort) -> Widths:
     """Widths that hold these cohorts at any parameters."""
     released, counts = np.asarray(cohorts.released), np.asarray(cohorts.counts)
-    dense = chains.dense_width(released, counts)
-    if (dense != chains.NO_WIDTH).all():
+    dense = packing.dense_width(released, counts)
+    if (dense != packing.NO_WIDTH).all():
         return Widths(int(dense.max()), 0, 0)
-    low, high = chains.state_range(released, counts)
+    low, high = packing.state_range(released, counts)
     values = (high - low).max() + 1
     if values <= _USUAL_WIDTH:
         return Widths(0, _USUAL_WIDTH, 0)
     # A state's variance is at most a quarter of its range, and a window spans 14 deviations.
     widest = min(values, 7.5 * np.sqrt(values + counts.shape[-1]) + 32)
-    return Widths(0, _USUAL_WIDTH, chains.banded_width(widest))
+    return Widths(0, _USUAL_WIDTH, packing.banded_width(widest))
 
 
 def _cells(data: BatchData) -> tuple[np.ndarray, Cohort, np.ndarray]:
@@ -100,9 +100,9 @@ def _cells(data: BatchData) -> tuple[np.ndarray, Cohort, np.ndarray]:
     cell = cohort * (k - 1) + np.minimum(interval, k - 2)
     counts = recaptures[:, :-1, 1:].ravel()[cell]
     taken = ~np.isnan(counts) & (interval < k - 1)
-    shape = (chains.padded_length(len(cohort)), chains.padded_length(k - 1))
+    shape = (packing.padded_length(len(cohort)), packing.padded_length(k - 1))
     released = pad_to(releases[:, :-1].ravel(), shape[:1])
-    cohorts = chains.pack(released, pad_to(np.where(taken, counts, 0), shape))
+    cohorts = packing.pack(released, pad_to(np.where(taken, counts, 0), shape))
     return pad_to(taken, shape), cohorts, pad_to(cell, shape)
 
 

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.batch import abundance
-from batchjax.batch.likelihood import likelihood_of, sandwich, starting_values
-from batchjax.batch.model import BatchModel, Specification
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.engine.information import likelihood_of, sandwich, starting_values
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.options import Computing
 from batchjax.data.batch import BatchData, Counts
 from batchjax.inference import fitted
 from batchjax.inference.covariance import covariance
 from batchjax.inference.devices import place
 from batchjax.inference.optimiser import Optimum, maximise
-from batchjax.inference.result import UNIDENTIFIED
 from batchjax.inference.rows import wald_columns
+from batchjax.status import UNIDENTIFIED
 
 
-class ManyFits(NamedTuple):
+class BatchStack(NamedTuple):
     """Every array has a leading axis for the data set."""
 
     # parameter -> estimate, se, lower, upper and status -> [data set, row]
@@ -40,7 +40,7 @@ def estimate_many(
     precision: str = "float64",
     level: float = 0.95,
     **specification: Any,
-) -> ManyFits:
+) -> BatchStack:
     """Wald estimates for ``releases[set, k]``, ``recaptures[set, k, k]`` and ``caught[set, k]``.
 
     The estimates are those of ``fit``, but one on the boundary gets no interval. ``specification``
@@ -49,7 +49,7 @@ def estimate_many(
     Computing("auto" if exact_until else method, max_memory, exact_until)
     k = releases.shape[1]
     template = BatchData(np.ones(k), np.where(np.isnan(recaptures[0]), np.nan, 0))
-    model = BatchModel(template, Specification.parse(template, **specification))
+    model = BatchDesign(template, Specification.parse(template, **specification))
     grouped = (releases, np.triu(recaptures, 1), caught)
     counts = Counts(*(None if x is None else np.asarray(x, float)[:, None] for x in grouped))  # type: ignore[arg-type]
     exact = model.exact_cells(method, exact_until)
@@ -96,4 +96,4 @@ def estimate_many(
             )
     labels = {name: block.labels for name, block in parameters.blocks.items()}
     labels["N"] = {"occasion": np.arange(1, k + 1)}
-    return ManyFits(estimates, labels, found.value, found.converged & hopeful)
+    return BatchStack(estimates, labels, found.value, found.converged & hopeful)

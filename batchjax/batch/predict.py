@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from batchjax.batch.model import BatchModel, Specification
+from batchjax.batch.design import BatchDesign, Specification
 from batchjax.data.batch import BatchData
 from batchjax.data.covariates import read_columns
 from batchjax.errors import InputError
-from batchjax.inference.design import Block
 from batchjax.inference.intervals import wald
+from batchjax.inference.parameters import Block
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,11 +36,11 @@ def predict(result: Result, new: Any) -> pd.DataFrame:
     """
     if not isinstance(result.data, BatchData) or result.vcov is None:
         raise InputError("predict needs the result of a batch-mark fit, with its coefficients.")
-    model = BatchModel(result.data, Specification.of(result.model))
+    model = BatchDesign(result.data, Specification.of(result.model))
     return predictions(result, prediction_design(model, new))
 
 
-def prediction_design(model: BatchModel, new: Any) -> list[Wanted]:
+def prediction_design(model: BatchDesign, new: Any) -> list[Wanted]:
     table, wanted = read_columns(new), []
     for block in model.marked.blocks.values():
         if block.columns and block.columns.keys() <= table.keys():
@@ -66,7 +66,7 @@ def prediction_design(model: BatchModel, new: Any) -> list[Wanted]:
 def predictions(result: Result, wanted: list[Wanted]) -> pd.DataFrame:
     import pandas as pd
 
-    from batchjax.inference.result import OK, UNIDENTIFIED
+    from batchjax.status import OK, UNIDENTIFIED
 
     if result.coefficients is None or result.vcov is None:
         raise InputError(

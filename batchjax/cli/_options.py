@@ -65,7 +65,7 @@ def batch_file(
 ) -> BatchData:
     """FILE and the options of ``read_batch``."""
     options = given(**locals())
-    from batchjax.data.read_batch import read_batch
+    from batchjax.data.batch.read import read_batch
 
     return read_batch(options.pop("file"), **options)
 
@@ -99,6 +99,6 @@ def history_file(
 ) -> HistoryData:
     """FILE and the options of ``read_histories``."""
     options = given(**locals())
-    from batchjax.data.read_histories import read_histories
+    from batchjax.data.histories.read import read_histories
 
     return read_histories(options.pop("file"), **options)

@@ -26,7 +26,7 @@ _MANY_ROWS = 100
 def show_study(result: Result, folder: Path, json: bool) -> None:
     """Print the main columns of a study's summary, and say where the rest is."""
     if "summary" in result.tables:
-        from batchjax.studies.summary import main_quantities, varying
+        from batchjax.report.outline import main_quantities, varying
 
         summary = result.tables["summary"]
         if not json:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.data import cells, dates
 from batchjax.data.batch import BatchData
-from batchjax.data.cells import NUMBER, TEXT
 from batchjax.data.histories import HistoryData
-from batchjax.data.occasions import are_dates
-from batchjax.data.records import Records, first_full_row, header_with
-from batchjax.data.sources import read_table
-from batchjax.data.table import Reading, Table
+from batchjax.data.tables import cells, dates
+from batchjax.data.tables.cells import NUMBER, TEXT
+from batchjax.data.tables.occasions import are_dates
+from batchjax.data.tables.records import Records, first_full_row, header_with
+from batchjax.data.tables.sources import read_table
+from batchjax.data.tables.table import Reading, Table
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.data import cells, dates
 from batchjax.data.checks import checked_times, choice
+from batchjax.data.tables import cells, dates
 from batchjax.data.wording import quoted
 from batchjax.errors import InputError
 

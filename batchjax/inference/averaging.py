@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from batchjax.inference.intervals import normal_quantile
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
 from batchjax.inference.rows import Row, to_rows
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 _KEYS = ("group", "occasion", "cohort", "age")
 _LEAST_WEIGHT = 0.5

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from batchjax.data.wording import format_size
 from batchjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -125,13 +126,6 @@ def parse_size(size: str | float) -> int:
     if not match or float(match[1]) * _UNITS[match[2]] < 1:
         raise InputError(f"max-memory is {size!r}; write a size such as 2GB or 500MB.")
     return int(float(match[1]) * _UNITS[match[2]])
-
-
-def format_size(size: float) -> str:
-    unit = max(
-        (u for u in ("k", "M", "G", "T") if size >= _UNITS[u.lower()]), key="kMGT".index, default=""
-    )
-    return f"{size / _UNITS[unit.lower()]:.3g} {unit}B"
 
 
 def _found(platform: str) -> list[Any]:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from batchjax.inference.covariance import Covariance, covariance, redundant_directions, unmoved
-from batchjax.inference.design import Block, Parameters
 from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.links import FREE, Link
 from batchjax.inference.optimiser import TOLERANCE, Objective, Optimum, Status, maximise
+from batchjax.inference.parameters import Block, Parameters
 from batchjax.inference.profile import profile
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, typed_column
+from batchjax.inference.result import typed_column
 from batchjax.inference.rows import NEAR_EDGE, Row, name_rows, to_rows, wald_columns
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 _SPARSE_SE, _VAGUE_SE = 0.5, 5.0  # on the scale of the link
 DEFAULT_RESTARTS = 3

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.inference.design import Block, Variable, build_block
 from batchjax.inference.fixed import Fix
 from batchjax.inference.formula import Formula
+from batchjax.inference.parameters import Block, Variable, build_block
 
 if TYPE_CHECKING:
     from batchjax.data.covariates import Covariate

@@ -12,16 +12,13 @@ import numpy as np
 import pandas as pd
 
 from batchjax._version import __version__
+from batchjax.status import OK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from batchjax.data.batch import BatchData
     from batchjax.data.histories import HistoryData
-
-OK = "ok"
-BOUNDARY = "boundary"
-UNIDENTIFIED = "unidentified"
 
 _NUMBERS = ("estimate", "se", "lower", "upper")
 _INDICES = ("occasion", "cohort", "age")
@@ -98,6 +95,19 @@ class Result:
         from batchjax.report.html import fragment
 
         return fragment(self)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Restore a result from the folder that ``--out`` wrote, or from a JSON file.
+
+    Nothing in the file is run: there is no pickle, and formulas stay text.
+
+    Raises:
+        InputError: The file is absent, damaged, not a result, or of a newer format.
+    """
+    from batchjax.report.saved import read_fields
+
+    return Result(**read_fields(path))
 
 
 def estimate_table(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:

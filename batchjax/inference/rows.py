@@ -8,7 +8,7 @@ import numpy as np
 from batchjax.inference.covariance import Covariance, unmoved
 from batchjax.inference.intervals import wald
 from batchjax.inference.links import Link
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 Row = dict[str, Any]
 

@@ -6,6 +6,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,7 +74,7 @@ def _swap(staging: Path, folder: Path, names: list[str]) -> None:
     """
     aside = staging / "replaced"
     aside.mkdir()
-    old = dict.fromkeys([RESULT, *names, *_files_of_saved_result(folder)])
+    old = dict.fromkeys([RESULT, *names, *_files_of_saved_result(folder, result)])
     moves = [(folder / name, aside / name) for name in old if (folder / name).is_file()]
     moves += [(staging / name, folder / name) for name in sorted(names, key=RESULT.__eq__)]
     started = []
@@ -88,13 +89,13 @@ def _swap(staging: Path, folder: Path, names: list[str]) -> None:
         raise
 
 
-def _files_of_saved_result(folder: Path) -> list[str]:
+def _files_of_saved_result(folder: Path, new: Result) -> list[str]:
     """The tables and plots of the result being replaced, which must not outlive it."""
     from batchjax.report.plots import kinds
-    from batchjax.report.saved import load
+    from batchjax.report.saved import read_fields
 
     try:
-        old = load(folder / RESULT)
+        old = replace(new, **read_fields(folder / RESULT))
     except InputError:
         return []
     return [*_tables(old), *(f"{kind}.png" for kind in kinds(old))]

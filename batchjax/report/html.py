@@ -1,8 +1,10 @@
 """A result as HTML: a page that stands alone, or a fragment for a notebook."""
 
+from __future__ import annotations
+
 import base64
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
@@ -10,10 +12,12 @@ import pandas as pd
 
 from batchjax.data.batch import BatchData
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
-from batchjax.inference.result import Result
 from batchjax.report import outline
 from batchjax.report.labels import printable
-from batchjax.report.tables import MISSING, Cells, cells, phrase
+from batchjax.report.tables import MISSING, TextTable, cells, phrase
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 _PAGE_ROWS = 1000
 _NOTEBOOK_ROWS = 100
@@ -126,6 +130,6 @@ def _triangle(data: BatchData, group: int, occasions: list[str]) -> dict[str, An
         heading += "; a dash is a count not taken"
     return {
         "heading": f"{data.groups[group]}: {heading}" if data.groups else heading,
-        "cells": Cells(["release", *occasions], rows, [False] + [True] * len(occasions)),
+        "cells": TextTable(["release", *occasions], rows, [False] + [True] * len(occasions)),
         "total": len(rows),
     }

@@ -1,11 +1,17 @@
 """The paragraph on the method, for a paper or a report, with its references."""
 
-from collections.abc import Callable, Iterator
+from __future__ import annotations
 
-from batchjax.inference.result import BOUNDARY, Result
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
 from batchjax.report.outline import level
 from batchjax.report.references import cited
 from batchjax.report.tables import phrase
+from batchjax.status import BOUNDARY
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 Sentences = Iterator[str]
 

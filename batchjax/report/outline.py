@@ -1,11 +1,17 @@
 """What the terminal summary and the report say about a result, and in which words."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from batchjax.inference.result import BOUNDARY, UNIDENTIFIED, Result
+from batchjax.data.wording import format_size
 from batchjax.report.tables import MISSING, is_missing, number, phrase
+from batchjax.status import BOUNDARY, UNIDENTIFIED
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 PARAMETERS = {
     "N": "Abundance",
@@ -142,8 +148,6 @@ def _checks(result: Result) -> dict[str, str]:
     if "aicc_sample_size" in found:
         lines["AICc sample size"] = phrase(found["aicc_sample_size"])
     if result.analysis == "plan":
-        from batchjax.inference.devices import format_size
-
         plan = found["memory"]
         lines["Device"] = phrase([result.provenance["device"], result.provenance["precision"]])
         lines["Memory budget"] = f"{format_size(plan['budget'])} ({plan['budget_from']})"
@@ -213,3 +217,22 @@ def flatten(values: Any, prefix: str = "") -> dict[str, str]:
         elif not is_missing(value) and phrase(value):
             lines[f"{prefix}{phrase(name)}"] = phrase(value)
     return lines
+
+
+def varying(summary: pd.DataFrame) -> list[str]:
+    """The settings in which the scenarios differ."""
+    names = list(summary.columns)
+    return [name for name in names[1 : names.index("method")] if summary[name].nunique(False) > 1]
+
+
+def main_quantities(summary: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """The rows of each parameter: of one that varies in time, those of its middle occasion."""
+    found = []
+    for parameter, rows in summary[summary["used"] > 0].groupby("parameter", sort=False):
+        occasions = sorted(rows["occasion"].dropna().unique())
+        if not occasions:
+            found.append((str(parameter), rows))
+            continue
+        middle = occasions[(len(occasions) - 1) // 2]
+        found.append((f"{parameter}[{middle}]", rows[rows["occasion"].fillna(middle) == middle]))
+    return found

@@ -1,18 +1,22 @@
 """A result as a versioned JSON document."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from batchjax.data.batch import BatchData
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
-from batchjax.inference.result import Result
 from batchjax.report.codec import decode, encode
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 FORMAT = 1
 MAX_BYTES = 2**30
@@ -52,14 +56,8 @@ def _spell(key: str, value: Any) -> str:
     return json.dumps(value, allow_nan=False)
 
 
-def load(path: str | PathLike[str]) -> Result:
-    """Restore a result from the folder that ``--out`` wrote, or from a JSON file.
-
-    Nothing in the file is run: there is no pickle, and formulas stay text.
-
-    Raises:
-        InputError: The file is absent, damaged, not a result, or of a newer format.
-    """
+def read_fields(path: str | PathLike[str]) -> dict[str, Any]:
+    """The checked fields of a saved result."""
     file = Path(path)
     try:
         file = file / "result.json" if file.is_dir() else file
@@ -80,7 +78,7 @@ def load(path: str | PathLike[str]) -> Result:
             f"{file}: saved in format {version} by a newer batchjax; this one reads format "
             f"{FORMAT}. Upgrade batchjax to load it."
         )
-    return Result(**{name: _restore(document, name, file) for name in _FIELDS})
+    return {name: _restore(document, name, file) for name in _FIELDS}
 
 
 def _restore(document: dict[str, Any], name: str, file: Path) -> Any:

@@ -17,7 +17,7 @@ _DECIMALS |= {"deviance": 2, "weight": 3, "delta_aic": 2, "rhat": 3, "ess_bulk":
 _SCALED = ("estimate", "se", "lower", "upper")
 
 
-class Cells(NamedTuple):
+class TextTable(NamedTuple):
     """A table of text. ``numeric`` marks the columns that are set flush right."""
 
     header: list[str]
@@ -84,7 +84,7 @@ def further_labels(frame: pd.DataFrame) -> list[str]:
     return further
 
 
-def cells(frame: pd.DataFrame) -> Cells:
+def cells(frame: pd.DataFrame) -> TextTable:
     """Format a table. Columns with nothing in them are left out, but for the estimate's own."""
     frame = with_index(frame)
     if "fixed" in frame and "status" in frame:
@@ -101,7 +101,7 @@ def cells(frame: pd.DataFrame) -> Cells:
         header.append(phrase(name))
         columns.append(_column(name, column, frame))
         numeric.append(column.dtype.kind in "iuf")
-    return Cells(header, [list(row) for row in zip(*columns, strict=True)], numeric)
+    return TextTable(header, [list(row) for row in zip(*columns, strict=True)], numeric)
 
 
 def _column(name: Any, column: pd.Series, frame: pd.DataFrame) -> list[str]:

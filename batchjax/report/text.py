@@ -1,13 +1,18 @@
 """A result as plain text."""
 
+from __future__ import annotations
+
 import textwrap
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from batchjax.inference.result import Result
 from batchjax.report import outline
 from batchjax.report.labels import printable
 from batchjax.report.tables import plain_table
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 _MOST_ROWS = 100
 _WIDTH = 100

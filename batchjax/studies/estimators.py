@@ -125,7 +125,7 @@ def _closed(
 
 
 def _coverage(sample: Sample, level: float, *, bootstrap: int = 0) -> Found:
-    from batchjax.histories import coverage
+    from batchjax.histories.closed import coverage
     from batchjax.histories.closed.fitting import size_columns
     from batchjax.inference.bootstrap import check_replicates
 

@@ -15,20 +15,20 @@ import numpy as np
 from batchjax.inference.covariance import covariance
 
 
-class Rates(NamedTuple):
+class PlannedRates(NamedTuple):
     """A probability for each interval, with ``p`` at its end. A single value is one parameter."""
 
     phi: np.ndarray
     p: np.ndarray
 
 
-def log_chances(rates: Rates, occasions: int, cohort: int) -> np.ndarray:
+def log_chances(rates: PlannedRates, occasions: int, cohort: int) -> np.ndarray:
     """``log Q`` on each occasion after a cohort's release."""
     phi, p = (np.broadcast_to(values, occasions - 1)[cohort:] for values in rates)
     return np.log(p) + np.cumsum(np.log(phi))
 
 
-def standard_errors(releases: np.ndarray, rates: Rates, method: str) -> np.ndarray:
+def standard_errors(releases: np.ndarray, rates: PlannedRates, method: str) -> np.ndarray:
     """The standard error of each ``phi``, then each ``p``. NaN where one is not identified."""
     k, values = len(releases), np.concatenate(rates)
     bread, meat = np.zeros((2, len(values), len(values)))
@@ -48,7 +48,7 @@ def standard_errors(releases: np.ndarray, rates: Rates, method: str) -> np.ndarr
     return np.where(found.estimable(each), errors, np.nan)
 
 
-def _standardised(rates: Rates, k: int, cohort: int) -> tuple[np.ndarray, np.ndarray]:
+def _standardised(rates: PlannedRates, k: int, cohort: int) -> tuple[np.ndarray, np.ndarray]:
     """``J`` for the logits, and ``S``, for counts in units of their standard deviations."""
     log_q = log_chances(rates, k, cohort)
     q = np.exp(log_q)

@@ -9,7 +9,7 @@ import numpy as np
 from batchjax.data.limits import check_limit
 from batchjax.errors import EstimationError, InputError
 from batchjax.studies import settings as check
-from batchjax.studies.information import Rates, log_chances, standard_errors
+from batchjax.studies.information import PlannedRates, log_chances, standard_errors
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
@@ -55,7 +55,9 @@ def design(
     check_limit(k, MAX_OCCASIONS, "occasions")
     if not marked[:-1].any():
         raise InputError("releases has no animal marked before the last occasion.")
-    rates = Rates(_rate("phi", phi, k, "interval"), _rate("p", p, k, "occasion after the first"))
+    rates = PlannedRates(
+        _rate("phi", phi, k, "interval"), _rate("p", p, k, "occasion after the first")
+    )
 
     def rows(pattern: np.ndarray) -> list[dict[str, Any]]:
         return _rows(pattern, rates, method, releases is not None, targets)
@@ -86,7 +88,7 @@ def _rate(name: str, value: Any, occasions: int, each: str) -> np.ndarray:
 
 
 def _rows(
-    marked: np.ndarray, rates: Rates, method: str, given: bool, targets: dict[str, Any]
+    marked: np.ndarray, rates: PlannedRates, method: str, given: bool, targets: dict[str, Any]
 ) -> list[dict[str, Any]]:
     errors = iter(standard_errors(marked, rates, method))
     rows = []
@@ -109,7 +111,11 @@ def _rows(
 
 
 def _result(
-    method: str, model: dict[str, Any], tables: dict[str, Any], marked: np.ndarray, rates: Rates
+    method: str,
+    model: dict[str, Any],
+    tables: dict[str, Any],
+    marked: np.ndarray,
+    rates: PlannedRates,
 ) -> Result:
     import pandas as pd
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.histories.robust.estimates import QUANTITIES, Estimates
+from batchjax.histories.robust.estimates import QUANTITIES, PeriodEstimates
 from batchjax.histories.robust.many import estimate_many
 from batchjax.histories.robust.tables import intervals
 from batchjax.inference.bootstrap import check_replicates
 from batchjax.inference.intervals import normal_quantile
-from batchjax.inference.result import OK
+from batchjax.status import OK
 from batchjax.studies import settings as check
 from batchjax.studies.estimators import Columns, Found
 from batchjax.studies.sample import Sample
@@ -40,7 +40,7 @@ def by_period(
             se = abundance.estimate * found["log_N"].se
         abundance = abundance._replace(se=se)
     columns = [abundance if name == "N" else found[name] for name in QUANTITIES]
-    stacked = Estimates(*(np.stack(field, axis=-1) for field in zip(*columns, strict=True)))
+    stacked = PeriodEstimates(*(np.stack(field, axis=-1) for field in zip(*columns, strict=True)))
     fields = (*stacked, *intervals(stacked, statistics, level))
     estimates: dict[str, Columns] = {}
     for place, name in enumerate(QUANTITIES):

@@ -120,7 +120,7 @@ def _write_outputs(store: Store) -> pd.DataFrame:
     """Write the tables and plots, with one scenario in memory at a time."""
     import pandas as pd
 
-    from batchjax.studies import plots
+    from batchjax.report.plots import summaries
     from batchjax.studies.summary import replicate_table, setting_columns, summary_rows
 
     def loaded(chunk: Chunk) -> Fits:
@@ -137,7 +137,7 @@ def _write_outputs(store: Store) -> pd.DataFrame:
             rows += summary_rows(settings, fits)
     summary = pd.DataFrame(rows).astype({"occasion": "Int64"})
     atomic.write(store.folder / "summary.csv", summary.to_csv(index=False).encode())
-    for name, image in plots.images(summary).items():
+    for name, image in summaries.images(summary).items():
         atomic.write(store.folder / f"{name}.png", image)
     return summary
 

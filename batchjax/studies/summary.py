@@ -96,25 +96,6 @@ def _mean(values: np.ndarray) -> tuple[np.float64, np.float64]:
     return values.mean() if count else nothing, error
 
 
-def varying(summary: pd.DataFrame) -> list[str]:
-    """The settings in which the scenarios differ."""
-    names = list(summary.columns)
-    return [name for name in names[1 : names.index("method")] if summary[name].nunique(False) > 1]
-
-
-def main_quantities(summary: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """The rows of each parameter: of one that varies in time, those of its middle occasion."""
-    found = []
-    for parameter, rows in summary[summary["used"] > 0].groupby("parameter", sort=False):
-        occasions = sorted(rows["occasion"].dropna().unique())
-        if not occasions:
-            found.append((str(parameter), rows))
-            continue
-        middle = occasions[(len(occasions) - 1) // 2]
-        found.append((f"{parameter}[{middle}]", rows[rows["occasion"].fillna(middle) == middle]))
-    return found
-
-
 def cautions(summary: pd.DataFrame) -> list[str]:
     """What the figures leave out."""
     notes = []

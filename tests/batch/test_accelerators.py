@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import batchjax as bj
-from batchjax.batch import objective, programs, sums
-from batchjax.batch.footprint import Kernel
-from batchjax.batch.likelihood import rough_start
-from batchjax.batch.model import BatchModel, Specification
+from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.engine import likelihood, programs, sums
+from batchjax.batch.engine.footprint import Kernel
+from batchjax.batch.engine.information import rough_start
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import Placement, place
 from tests.batch.studies import K, study
@@ -40,14 +40,14 @@ def record_programs(monkeypatch):
 
         return call
 
-    for module in (objective, sums):
+    for module in (likelihood, sums):
         monkeypatch.setattr(module, "compiled", recording)
     return calls
 
 
 def objective_of(data, placement=None):
-    model, placement = BatchModel(data, Specification()), placement or place()
-    return objective.MarkedObjective(model, data.counts, model.taken, placement, place().budget())
+    model, placement = BatchDesign(data, Specification()), placement or place()
+    return likelihood.MarkedObjective(model, data.counts, model.taken, placement, place().budget())
 
 
 @pytest.mark.parametrize("released", [40, 3_000, 1_000_000])

@@ -10,10 +10,10 @@ import batchjax as bj
 from batchjax.batch.bayes.density import posterior
 from batchjax.batch.bayes.priors import build_prior, log_prior
 from batchjax.batch.bayes.summary import _convergence
-from batchjax.batch.joint.problem import JointProblem
-from batchjax.batch.joint.process import Process
-from batchjax.batch.model import BatchModel, Specification
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.joint.model import JointModel
+from batchjax.batch.joint.process import UnmarkedProcess
 from batchjax.cli._app import run
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import place
@@ -92,10 +92,10 @@ def test_the_joint_posterior_agrees_with_quadrature():
 
 
 def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
-    model = BatchModel(DATA, Specification.parse(DATA, recruitment="per-capita"))
+    model = BatchDesign(DATA, Specification.parse(DATA, recruitment="per-capita"))
     placement = place()
     objective = MarkedObjective(model, DATA.counts, model.taken, placement, placement.budget())
-    problem = JointProblem(objective)
+    problem = JointModel(objective)
     prior, _ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
     target = posterior(problem, prior, 64)
     phi, p = 0.7, 0.4
@@ -136,8 +136,8 @@ def test_chains_that_disagree_or_diverge_have_not_converged(rhat, diverging):
 
 
 def prior_of(priors, **options):
-    model = BatchModel(DATA, Specification.parse(DATA, recruitment="poisson", **options))
-    Process(model)
+    model = BatchDesign(DATA, Specification.parse(DATA, recruitment="poisson", **options))
+    UnmarkedProcess(model)
     return build_prior(priors, model.parameters, {"initial": 50, "recruitment": 10})[0]
 
 

@@ -9,9 +9,9 @@ import pytest
 from scipy.stats import binom
 
 import batchjax as bj
-from batchjax.batch import likelihood, sums
-from batchjax.batch.model import BatchModel, Specification
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.engine import information, sums
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.data.batch import Counts
 from batchjax.inference.devices import parse_size, place
 from tests.batch.studies import K, column, study
@@ -97,7 +97,7 @@ def test_the_sandwich_averages_to_the_variance_of_the_score(exact_steps):
     outcomes = np.array(list(itertools.product(range(4), repeat=4)))
     chance = np.array([nested_sums(3, r, [0.8] * 4, [0.45] * 4) for r in outcomes.tolist()])
     template = bj.BatchData([3, 0, 0, 0, 0], np.zeros((5, 5)))
-    model = BatchModel(template, Specification())
+    model = BatchDesign(template, Specification())
     recaptures = np.zeros((len(outcomes), 1, 5, 5))
     recaptures[:, 0, 0, 1:] = outcomes
     counts = Counts(np.broadcast_to(template.releases, (len(outcomes), 1, 5)), recaptures, None)
@@ -106,7 +106,7 @@ def test_the_sandwich_averages_to_the_variance_of_the_score(exact_steps):
     theta = np.tile(model.parameters.start({"phi": 0.8, "p": 0.45}), (len(outcomes), 1))
     rows = np.arange(len(outcomes))
     _, score, hessian = objective(theta, rows)
-    bread, _, _ = likelihood.sandwich(objective, theta, rows)
+    bread, _, _ = information.sandwich(objective, theta, rows)
     meat = objective.excess_variance(theta, rows) - bread
     np.testing.assert_allclose(chance @ score, 0, atol=1e-10)
     np.testing.assert_allclose(np.tensordot(chance, bread - hessian, 1), 0, atol=1e-10)
@@ -118,7 +118,7 @@ def test_the_sandwich_averages_to_the_variance_of_the_score(exact_steps):
 def test_many_parameters_start_with_lbfgs(monkeypatch):
     data = study(17)
     newton = bj.fit(data, p="~time", method="huggins")
-    monkeypatch.setattr(likelihood, "_MANY_PARAMETERS", 5)
+    monkeypatch.setattr(information, "_MANY_PARAMETERS", 5)
     lbfgs = bj.fit(data, p="~time", method="huggins")
     assert lbfgs.loglik == pytest.approx(newton.loglik, abs=1e-8)
     assert lbfgs.diagnostics["steps"] < newton.diagnostics["steps"]

@@ -7,7 +7,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit
 
 import batchjax as bj
-from batchjax.batch import sums
+from batchjax.batch.engine import sums
 from batchjax.batch.many import estimate_many
 from batchjax.batch.simulate import draw_recaptures
 from tests.batch.studies import TABLE_1, K, column, hessian_of, study
@@ -330,16 +330,16 @@ def test_misfit_is_found_and_widens_the_intervals():
 
 
 def test_failed_refits_are_counted(monkeypatch):
-    from batchjax.batch.problem import Problem
+    from batchjax.batch.marked import MarkedModel
 
-    refit = Problem.refit
+    refit = MarkedModel.refit
 
     def failing(*args):
         found = refit(*args)
         found.status[:3] = 1
         return found
 
-    monkeypatch.setattr(Problem, "refit", failing)
+    monkeypatch.setattr(MarkedModel, "refit", failing)
     fit = bj.fit(study(10, 40), bootstrap=20)
     assert fit.diagnostics["bootstrap_failed"] == 3
     assert set(fit.tables["bootstrap"]["used"]) == {17}

@@ -3,11 +3,11 @@ import pytest
 from scipy.stats import poisson
 
 from batchjax import BatchData, EstimationError, InputError
+from batchjax.batch.design import BatchDesign, Specification
 from batchjax.batch.joint.counts import Unmarked, assumption, split_catch
 from batchjax.batch.joint.likelihood import UnmarkedLikelihood
 from batchjax.batch.joint.path import most_likely_path
-from batchjax.batch.joint.process import Process, Rates, draw_unmarked
-from batchjax.batch.model import BatchModel, Specification
+from batchjax.batch.joint.process import UnmarkedProcess, UnmarkedRates, draw_unmarked
 from tests.oracles.unmarked import FullRecursion
 
 COMBINATIONS = [(r, u) for r in ("poisson", "per-capita") for u in ("removed", "returned")]
@@ -24,7 +24,7 @@ def study(caught, marked=None, **options):
 
 def build(data, recruitment, unmarked="removed", **options):
     options = Specification.parse(data, recruitment=recruitment, unmarked=unmarked, **options)
-    return UnmarkedLikelihood(Process(BatchModel(data, options)))
+    return UnmarkedLikelihood(UnmarkedProcess(BatchDesign(data, options)))
 
 
 def at(part, **values):
@@ -61,7 +61,7 @@ def test_likelihood_moments_and_path_equal_the_full_recursion(recruitment, unmar
     closed = (recruitment, unmarked) == ("poisson", "removed")
     assert (checks["unmarked_states"] == 0) == closed
 
-    rates = Rates(*(x[0] for x in part.process.rates(theta)))
+    rates = UnmarkedRates(*(x[0] for x in part.process.rates(theta)))
     counts = [x[0] for x in part.process.observed[:2]]
     for start in (missed.mean[0] + caught, np.full(4, 45)):
         assert most_likely_path(rates, *counts, start).tolist() == full.path().tolist()
@@ -78,7 +78,7 @@ def test_rates_at_the_ends_of_their_ranges(seed):
 
     phi, p, rate = chances(2), chances(3), chances(2) * (5 if recruitment == "poisson" else 0.4)
     each = recruitment == "per-capita"
-    rates = Rates(np.r_[0, phi], p, np.r_[9, rate * (not each)], np.r_[0, rate * each])
+    rates = UnmarkedRates(np.r_[0, phi], p, np.r_[9, rate * (not each)], np.r_[0, rate * each])
     _, _, caught, marked = draw_unmarked(rng, rates, np.full(3, 0.5), unmarked)
     part = build(study(caught, marked), recruitment, unmarked, **BY_TIME)
     found = evaluate(part, at(part, phi=phi, p=p, initial=9, recruitment=rate))[0][0]
@@ -157,7 +157,7 @@ def test_errors_of_the_forecasts_are_standard_and_uncorrelated(recruitment, unma
     theta = process.model.parameters.start(
         {"phi": 0.7, "p": 0.4, "initial": 200, "recruitment": rate}
     )
-    rates = Rates(*(np.tile(x, (40_000, 1)) for x in process.rates(theta)))
+    rates = UnmarkedRates(*(np.tile(x, (40_000, 1)) for x in process.rates(theta)))
     caught, marked = draw_unmarked(np.random.default_rng(1), rates, np.full(4, 0.5), unmarked)[2:]
     returned = (caught - marked) * (unmarked == "returned")
     mean, variance = process.forecast(theta, Unmarked(caught, returned, True))

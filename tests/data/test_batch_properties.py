@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from batchjax import BatchData, InputError
-from batchjax.data.read_batch import read_batch
-from batchjax.data.read_histories import read_histories
+from batchjax.data.batch.read import read_batch
+from batchjax.data.histories.read import read_histories
 
 
 def study(rng):

@@ -3,9 +3,9 @@ import re
 from pathlib import Path
 
 from batchjax.data import limits
+from batchjax.data.batch.read import read_batch
 from batchjax.data.covariates import align
-from batchjax.data.read_batch import read_batch
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 
 PAGE = (Path(__file__).parents[2] / "docs" / "data-formats.md").read_text(encoding="utf-8")
 

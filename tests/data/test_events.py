@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from batchjax import InputError
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 
 LOG = """id,date
 a,2020-05-01 09:00

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from batchjax import BatchData, InputError
-from batchjax.data.read_batch import read_batch
+from batchjax.data.batch.read import read_batch
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "data" / "cowen2014_table1.csv"
 TRIANGLE = np.array([[21, 16, 9, 11], [0, 22, 15, 12], [0, 0, 17, 4], [0, 0, 0, 6]])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from batchjax import HistoryData, InputError
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 
 ROWS = ["0110", "1001", "0010"]
 CLEAN = "t1,t2,t3,t4\n0,1,1,0\n1,0,0,1\n0,0,1,0\n"

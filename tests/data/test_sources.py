@@ -7,8 +7,8 @@ import pytest
 
 from batchjax import InputError
 from batchjax.data import limits
-from batchjax.data.read_batch import read_batch
-from batchjax.data.read_histories import read_histories
+from batchjax.data.batch.read import read_batch
+from batchjax.data.histories.read import read_histories
 
 TEXT = "21,16,9\n,22,15\n,,17\n"
 

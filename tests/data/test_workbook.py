@@ -7,8 +7,8 @@ import xlwt
 from odf import opendocument, table, text
 
 from batchjax import BatchData, HistoryData, InputError
-from batchjax.data.read_batch import read_batch
-from batchjax.data.read_histories import read_histories
+from batchjax.data.batch.read import read_batch
+from batchjax.data.histories.read import read_histories
 
 ERROR = "#DIV/0!"
 DAYS = [datetime.date(2020, 4, day) for day in (3, 4, 10)]

@@ -2,7 +2,8 @@ import sys
 
 import pytest
 
-from batchjax.inference.devices import format_size, host_memory, parse_size
+from batchjax.data.wording import format_size
+from batchjax.inference.devices import host_memory, parse_size
 
 
 @pytest.fixture(autouse=True)

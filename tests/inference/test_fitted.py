@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, xlog1py, xlogy
 
-from batchjax.inference.design import Parameters, Variable, build_block
 from batchjax.inference.fitted import Likelihood, maximum_likelihood
 from batchjax.inference.formula import Formula
 from batchjax.inference.links import POSITIVE
 from batchjax.inference.optimiser import Status, maximise
+from batchjax.inference.parameters import Parameters, Variable, build_block
 from batchjax.inference.result import estimate_table
 
 OCCASION = np.arange(1, 6)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from batchjax.inference.compiled import compiled
-from batchjax_kernels import robust_design, robust_likelihood, robust_roots
+from batchjax_kernels.robust import conditional, estimators, roots
 from tests.lowering import assert_exports, assert_lowers
 
 U, V, W = np.array([[50.0, 30, 25], [20, 35, 50], [0, 30, 25]])
 TRUE = np.ones(3, bool)
-M0 = robust_roots.Within(np.arange(1.0, 4)[:, None], TRUE, TRUE, TRUE[:1], np.array(False))
+M0 = roots.Within(np.arange(1.0, 4)[:, None], TRUE, TRUE, TRUE[:1], np.array(False))
 
 
 @pytest.fixture(autouse=True)
@@ -19,11 +19,11 @@ def double_precision():
 
 
 def tallies(captures):
-    return robust_roots.Tallies(captures[None], 0 * captures, U[1], V[1], W[1])
+    return roots.Tallies(captures[None], 0 * captures, U[1], V[1], W[1])
 
 
 def root(captures):
-    return robust_roots.solve(jnp.zeros(1), M0, tallies(captures)).theta
+    return roots.solve(jnp.zeros(1), M0, tallies(captures)).theta
 
 
 def test_the_root_solves_the_printed_equation_and_has_its_derivatives():
@@ -45,22 +45,22 @@ def test_the_root_solves_the_printed_equation_and_has_its_derivatives():
 def test_the_roots_lower_for_accelerators():
     assert_lowers(root, np.array(80.0))
     at = tallies(np.array(80.0))
-    assert_exports(robust_roots.linearise, np.zeros(1), M0, at)
+    assert_exports(roots.linearise, np.zeros(1), M0, at)
 
 
 def test_the_kernels_between_periods_lower_for_accelerators():
     def everything(theta):
-        fitted = robust_design.population(theta, U, V, W)
+        fitted = estimators.population(theta, U, V, W)
         log_phi, twice = jax.nn.log_sigmoid(theta), fitted.p / 2
         return (
-            robust_design.banded_covariance(fitted, jnp.ones((3, 2, 2)), twice),
-            robust_design.closed_form_variances(fitted, twice),
-            robust_design.kendall_loss(fitted, twice),
-            robust_design.combine(theta[:2], twice[:2]),
-            robust_likelihood.conditional_loglik(log_phi, theta, theta, U, V, W),
-            robust_likelihood.first_capture_loglik(log_phi, theta, U, U),
-            robust_likelihood.marked_alive(log_phi, U),
-            robust_likelihood.hidden_alive(log_phi, theta, V),
+            estimators.banded_covariance(fitted, jnp.ones((3, 2, 2)), twice),
+            estimators.closed_form_variances(fitted, twice),
+            estimators.kendall_loss(fitted, twice),
+            estimators.combine(theta[:2], twice[:2]),
+            conditional.conditional_loglik(log_phi, theta, theta, U, V, W),
+            conditional.first_capture_loglik(log_phi, theta, U, U),
+            conditional.marked_alive(log_phi, U),
+            conditional.hidden_alive(log_phi, theta, V),
         )
 
     assert_lowers(everything, np.zeros(3))

@@ -1,7 +1,7 @@
 import pytest
 
 import batchjax as bj
-from batchjax.studies import plots
+from batchjax.report.plots import summaries
 
 
 @pytest.fixture(scope="session")
@@ -20,7 +20,7 @@ def small():
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr(plots, "images", lambda summary: {})
+    monkeypatch.setattr(summaries, "images", lambda summary: {})
 
 
 @pytest.fixture(scope="session")

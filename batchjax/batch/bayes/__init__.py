@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from batchjax.batch.bayes.options import Priors, Sampling
 
 if TYPE_CHECKING:
-    from batchjax.batch.objective import MarkedObjective
+    from batchjax.batch.engine.likelihood import MarkedObjective
     from batchjax.batch.options import Reporting
     from batchjax.inference.result import Result
 

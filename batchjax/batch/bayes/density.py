@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchjax.batch import chains
 from batchjax.batch.bayes.priors import Prior, log_prior
 from batchjax.batch.bayes.sampler import Target
+from batchjax.batch.engine import packing
 from batchjax.batch.joint.likelihood import CLOSED_FORM
-from batchjax.batch.joint.problem import JointProblem
+from batchjax.batch.joint.model import JointModel
 from batchjax.batch.loglik import safe_widths
-from batchjax.batch.problem import Problem
+from batchjax.batch.marked import MarkedModel
 from batchjax.inference.autodiff import pad_to
-from batchjax_kernels import unmarked_study
 from batchjax_kernels.batch import differentiable, study
 from batchjax_kernels.batch.chain import Cohort
+from batchjax_kernels.unmarked import likelihood
 
 
 class _Arrays(NamedTuple):
     prior: Prior
-    design: study.Design
+    design: study.CellDesign
     taken: Any
     cohorts: Cohort
     unmarked: Any  # each group's matrix, offset and Series; None without a joint model
@@ -33,24 +33,24 @@ class _Static(NamedTuple):
     states: int
 
 
-def posterior(problem: Problem, prior: Prior, states: int) -> Target:
+def posterior(problem: MarkedModel, prior: Prior, states: int) -> Target:
     """The density for the sampler. ``states`` is the size of the unmarked animals' lattice."""
     objective, model = problem.objective, problem.model
     # No cohort is padded: the sampler's time is all in their sums.
     count, size = len(model.taken), model.parameters.size
     design = objective.design
     matrix = pad_to(design.matrix[..., : model.size], (*design.matrix.shape[:2], size))  # type: ignore[arg-type]
-    design = study.Design(
+    design = study.CellDesign(
         matrix,
         design.offset,
         design.row[:, :count],
         design.gap[:count],
         design.place[:count],
     )
-    cohorts = chains.pack(objective.released[0], objective.recaptures[0])
+    cohorts = packing.pack(objective.released[0], objective.recaptures[0])
     taken = pad_to(model.taken.astype(float), design.gap.shape)
     unmarked = None
-    if isinstance(problem, JointProblem):
+    if isinstance(problem, JointModel):
         part = problem.unmarked
         unmarked = (part.matrix, part.offset, part.series(problem.process.observed))
     arrays = _Arrays(prior, design, taken, cohorts, unmarked)
@@ -68,8 +68,8 @@ def log_posterior(theta: jax.Array, arrays: _Arrays, static: _Static) -> jax.Arr
         matrix, offset, series = own
         inputs = jnp.matmul(matrix, theta, precision="highest") + offset
         closed = static.states == CLOSED_FORM
-        centre = None if closed else unmarked_study.locate(inputs, series, static.links)
-        return unmarked_study.loglik(inputs, series, centre, static.links, static.states)
+        centre = None if closed else likelihood.locate(inputs, series, static.links)
+        return likelihood.loglik(inputs, series, centre, static.links, static.states)
 
     if arrays.unmarked is not None:
         total += jax.vmap(group)(arrays.unmarked).sum()

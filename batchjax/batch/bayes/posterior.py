@@ -12,13 +12,13 @@ from batchjax.batch.bayes.options import Sampling
 from batchjax.batch.bayes.priors import build_prior, log_prior
 from batchjax.batch.bayes.sampler import Start, in_threads, run_chains
 from batchjax.batch.bayes.summary import Counted, Posterior, summarise
+from batchjax.batch.engine.information import likelihood_of, starting_values
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint import latent
 from batchjax.batch.joint.counts import assumption
 from batchjax.batch.joint.likelihood import CLOSED_FORM, STATES, inexact
-from batchjax.batch.joint.problem import JointProblem, added, require_exact
-from batchjax.batch.likelihood import likelihood_of, starting_values
-from batchjax.batch.objective import MarkedObjective
-from batchjax.batch.problem import Problem
+from batchjax.batch.joint.model import JointModel, added, require_exact
+from batchjax.batch.marked import MarkedModel
 from batchjax.errors import EstimationError
 from batchjax.inference.autodiff import autodiff_objective
 from batchjax.inference.bootstrap import progress_bar, replicate_rng
@@ -42,13 +42,13 @@ def sample_posterior(objective: MarkedObjective, options: Sampling) -> Result:
     """Find the mode, run the chains from around it, then draw the latent counts."""
     require_exact(objective, "Posterior sampling")
     model, reporting = objective.model, options.reporting
-    problem: Problem
+    problem: MarkedModel
     if model.specification.recruitment:
-        problem = JointProblem(objective)
+        problem = JointModel(objective)
         start = problem.start()
         likelihood = problem.likelihood(start)
     else:
-        problem = Problem(objective)
+        problem = MarkedModel(objective)
         start, likelihood = starting_values(objective)[0], likelihood_of(objective)
     if not model.parameters.size:
         raise EstimationError("Every parameter is fixed, so there is no posterior to sample.")
@@ -60,7 +60,7 @@ def sample_posterior(objective: MarkedObjective, options: Sampling) -> Result:
     redundant = redundant_directions(likelihood.structure(mode.theta))
 
     ladder = (CLOSED_FORM,)
-    if isinstance(problem, JointProblem):
+    if isinstance(problem, JointModel):
         needed = problem.unmarked.checks(mode.theta)["unmarked_states"]
         ladder = tuple(n for n in problem.unmarked.ladder if n >= needed)  # type: ignore[assignment]
     steps, kept = options.warmup + options.draws, options.chains * options.draws
@@ -76,7 +76,7 @@ def sample_posterior(objective: MarkedObjective, options: Sampling) -> Result:
                 advance=advance,
             )
         points = theta.reshape(kept, -1)
-        if not isinstance(problem, JointProblem):
+        if not isinstance(problem, JointModel):
             counted, checks = _abundance(problem, points, redundant, reporting.seed), {}
             break
         error = max(in_threads(lambda x, n=states: problem.unmarked.error(x, n), points))  # type: ignore[misc]
@@ -96,9 +96,9 @@ def sample_posterior(objective: MarkedObjective, options: Sampling) -> Result:
     return summarise(objective, found, options)
 
 
-def _typical(problem: Problem) -> dict[str, float]:
+def _typical(problem: MarkedModel) -> dict[str, float]:
     """The centres of the default priors of the positive parameters."""
-    if not isinstance(problem, JointProblem):
+    if not isinstance(problem, JointModel):
         return {}
     process = problem.process
     catch = process.observed.caught[process.observed.sampled].mean() + 1
@@ -131,7 +131,9 @@ def _scatter(density: Callable[..., tuple], mode: _Mode, options: Sampling) -> S
         away[far] /= 2
 
 
-def _abundance(problem: Problem, theta: np.ndarray, redundant: np.ndarray, seed: int) -> Counted:
+def _abundance(
+    problem: MarkedModel, theta: np.ndarray, redundant: np.ndarray, seed: int
+) -> Counted:
     """``N`` given its catch and ``p``: under the prior ``1 / N``, a negative binomial."""
     model = problem.model
     design = abundance.capture_design(model)
@@ -156,7 +158,7 @@ def _abundance(problem: Problem, theta: np.ndarray, redundant: np.ndarray, seed:
 
 
 def _latent(
-    problem: JointProblem,
+    problem: JointModel,
     theta: np.ndarray,
     mode: np.ndarray,
     redundant: np.ndarray,

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from batchjax.errors import InputError
-from batchjax.inference.design import Block, Parameters
+from batchjax.inference.parameters import Block, Parameters
 from batchjax_kernels.links import log_probabilities
 
 _PATTERN = re.compile(r"\s*(\w+)\s*(?::(.+?))?\s*=\s*(\w+)\s*\(([^,()]*),([^,()]*)\)\s*")

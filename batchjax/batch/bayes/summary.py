@@ -10,12 +10,13 @@ from batchjax.batch.bayes.export import LABELS
 from batchjax.batch.bayes.extra import require
 from batchjax.batch.bayes.options import Sampling
 from batchjax.batch.bayes.sampler import MAX_DEPTH
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.latent import split_rows
-from batchjax.batch.objective import MarkedObjective
 from batchjax.inference.covariance import unmoved
-from batchjax.inference.design import Parameters
-from batchjax.inference.result import OK, UNIDENTIFIED, Result, estimate_table, provenance
+from batchjax.inference.parameters import Parameters
+from batchjax.inference.result import Result, estimate_table, provenance
 from batchjax.inference.rows import Row, name_rows
+from batchjax.status import OK, UNIDENTIFIED
 
 # The first two are the advice of Vehtari et al. (2021, Bayesian Analysis 16).
 _GOOD_RHAT, _GOOD_ESS = 1.01, 400

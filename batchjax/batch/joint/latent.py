@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.batch.joint.likelihood import Moments, UnmarkedLikelihood
-from batchjax.batch.objective import MarkedObjective
+from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.joint.likelihood import LatentMoments, UnmarkedLikelihood
 from batchjax.inference.fitted import Fitted
 from batchjax.inference.intervals import abundance_interval
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
 from batchjax.inference.rows import Row
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 PARTS = ("unmarked", "marked", "total", "births")
 
@@ -49,10 +49,10 @@ def latent_counts(
     # After its last count, a cohort's survival is no part of the model.
     released = model.data.counts.releases > 0
     reached: np.ndarray = by_occasion(followed) == np.cumsum(released, axis=1) - released
-    alive = Moments(
+    alive = LatentMoments(
         np.where(reached, np.maximum(mean - proved, 0), np.nan), np.maximum(variance, 0), jacobian
     )
-    births = Moments(*(np.roll(x, -1, axis=1) for x in recruits))
+    births = LatentMoments(*(np.roll(x, -1, axis=1) for x in recruits))
     births.mean[:, -1] = np.nan
     caught = unmarked.process.observed.caught
     parts = (np.stack([u, m, u + m, b]) for u, m, b in zip(missed, alive, births, strict=True))

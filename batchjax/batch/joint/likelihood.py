@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from batchjax.batch.joint.counts import Unmarked
-from batchjax.batch.joint.process import Process
+from batchjax.batch.joint.process import UnmarkedProcess
 from batchjax.errors import EstimationError
 from batchjax.inference.autodiff import bucket, pad_to
 from batchjax.inference.compiled import compiled
 from batchjax.inference.optimiser import Derivatives, Objective
-from batchjax_kernels import unmarked_study
-from batchjax_kernels.unmarked import LOG_ZERO
-from batchjax_kernels.unmarked_study import Series
+from batchjax_kernels.unmarked import likelihood
+from batchjax_kernels.unmarked.likelihood import Series
+from batchjax_kernels.unmarked.process import LOG_ZERO
 
 CLOSED_FORM = 0  # in place of a number of states
 STATES = (64, 256, 1024)
@@ -22,7 +22,7 @@ STATES = (64, 256, 1024)
 TOLERANCE = 1e-6
 
 
-class Moments(NamedTuple):
+class LatentMoments(NamedTuple):
     """A latent count given the data, and how its mean depends on the parameters."""
 
     mean: np.ndarray  # [group, occasion]
@@ -44,7 +44,7 @@ class UnmarkedLikelihood:
     Occasions are padded to a common length with ones at which a single animal arrives unseen.
     """
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: UnmarkedProcess) -> None:
         self.process = process
         groups, _, k, _ = process.matrix.shape
         self.length = bucket(k, 12)
@@ -105,20 +105,20 @@ class UnmarkedLikelihood:
         if states == CLOSED_FORM:
             return 0.0
         observed, links = self.process.observed, self.process.model.links
-        check = compiled(unmarked_study.bounded_loglik, "links", "states")
+        check = compiled(likelihood.bounded_loglik, "links", "states")
         total = -self.rounding(theta, observed).sum()
         every = zip(self.matrix @ theta + self.offset, *self.series(observed), strict=True)
         with jax.enable_x64(True):
             for inputs, *own in every:
                 series = Series(*own)
-                centre = compiled(unmarked_study.locate, "links")(inputs, series, links)
+                centre = compiled(likelihood.locate, "links")(inputs, series, links)
                 (value, _), (finer, bound) = (
                     check(inputs, series, centre, links, n).tolist() for n in (states, 2 * states)
                 )
                 total += abs(finer - value) + bound
         return np.inf if np.isnan(total) else max(float(total), 0.0)
 
-    def moments(self, theta: np.ndarray) -> tuple[Moments, Moments, dict[str, float]]:
+    def moments(self, theta: np.ndarray) -> tuple[LatentMoments, LatentMoments, dict[str, float]]:
         """The unmarked animals that were missed, those just recruited, and ``checks``."""
         groups, k = self.process.observed.caught.shape
         probes = np.eye(5 * self.length).reshape(5, self.length, 5, self.length)[3:, :k]
@@ -129,7 +129,7 @@ class UnmarkedLikelihood:
         variance = np.einsum("gdit,dit->gd", products, probes).reshape(groups, 2, k)
         jacobian = np.einsum("gdit,gits->gds", products, self.matrix).reshape(groups, 2, k, -1)
         missed, recruits = (
-            Moments(np.maximum(mean[:, i], 0), np.maximum(variance[:, i], 0), jacobian[:, i])
+            LatentMoments(np.maximum(mean[:, i], 0), np.maximum(variance[:, i], 0), jacobian[:, i])
             for i in range(2)
         )
         return missed, recruits, _checks(sums)
@@ -151,12 +151,12 @@ class UnmarkedLikelihood:
         inputs = self.matrix[group] @ theta + self.offset[group]
         room, links = 3 * self.length, self.process.model.links
         chunks = [directions[i : i + room] for i in range(0, max(len(directions), 1), room)]
-        differentiate = compiled(unmarked_study.derivatives, "links", "states")
-        check = compiled(unmarked_study.bounded_loglik, "links", "states")
+        differentiate = compiled(likelihood.derivatives, "links", "states")
+        check = compiled(likelihood.bounded_loglik, "links", "states")
         with jax.enable_x64(True):
             centre = None
             if self.ladder != (CLOSED_FORM,):
-                centre = compiled(unmarked_study.locate, "links")(inputs, series, links)
+                centre = compiled(likelihood.locate, "links")(inputs, series, links)
             for states in self.ladder:
                 parts = [
                     differentiate(inputs, pad_to(x, (room,)), len(x), series, centre, links, states)

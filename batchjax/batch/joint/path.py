@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlog1py, xlogy
 
-from batchjax.batch.joint.process import Rates
+from batchjax.batch.joint.process import UnmarkedRates
 
 _REACH = 6  # animals on each side of the path that a pass may move to
 _SPLITS = np.arange(-24, 25)  # the lattice over which survivors and recruits are told apart
@@ -11,7 +11,7 @@ _MAX_PASSES = 200
 
 
 def most_likely_path(
-    rates: Rates, caught: np.ndarray, returned: np.ndarray, start: np.ndarray
+    rates: UnmarkedRates, caught: np.ndarray, returned: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """Climb from the sizes ``start`` by passes of the Viterbi algorithm over a moving window.
 
@@ -33,7 +33,7 @@ def most_likely_path(
 
 
 def _viterbi(
-    rates: Rates, caught: np.ndarray, returned: np.ndarray, sizes: np.ndarray
+    rates: UnmarkedRates, caught: np.ndarray, returned: np.ndarray, sizes: np.ndarray
 ) -> tuple[float, np.ndarray]:
     before = np.vstack([np.zeros_like(sizes[0]), sizes[:-1]])
     at_risk = before - np.append(0, (caught - returned)[:-1])[:, None]

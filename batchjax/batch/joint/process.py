@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.joint.counts import Unmarked, checked_catch
-from batchjax.batch.model import BatchModel
 from batchjax.batch.simulate import draw_recaptures
 from batchjax.data.batch import Counts
 from batchjax.errors import InputError
@@ -14,7 +14,7 @@ from batchjax.inference.formula import Formula
 _TOO_MANY = 1e15  # whole numbers are exact in float64 up to about here
 
 
-class Rates(NamedTuple):
+class UnmarkedRates(NamedTuple):
     """Arrays ``[..., occasion]``, each for the whole interval that *ends* at that occasion.
 
     The first occasion's ``inflow`` is the expected initial population.
@@ -26,7 +26,7 @@ class Rates(NamedTuple):
     fertility: np.ndarray
 
 
-class Process:
+class UnmarkedProcess:
     """The design of the unmarked animals. It adds ``initial`` and ``recruitment`` to ``model``.
 
     Attributes:
@@ -36,7 +36,7 @@ class Process:
         per_capita: For each occasion, whether its recruits are in proportion to the population.
     """
 
-    def __init__(self, model: BatchModel) -> None:
+    def __init__(self, model: BatchDesign) -> None:
         options, data = model.specification, model.data
         assert options.recruitment and options.unmarked and options.recruits
         self.model, self.fate = model, options.unmarked
@@ -82,13 +82,13 @@ class Process:
         goes_back = self.fate == "returned" and (spare | (self.observed.caught == 0))[:, :-1].any()
         return not (self.per_capita.any() or goes_back)
 
-    def rates(self, theta: np.ndarray) -> Rates:
+    def rates(self, theta: np.ndarray) -> UnmarkedRates:
         """The rates ``[..., group, occasion]``."""
         phi, p, initial, recruitment = (
             self.model.parameters.values(name, theta)[..., rows] for name, rows in self.rows.items()
         )
         recruits = np.concatenate([initial, recruitment], axis=-1) * self.gaps
-        return Rates(
+        return UnmarkedRates(
             np.concatenate([np.zeros_like(initial), phi], axis=-1) ** self.gaps,
             p * self.observed.sampled,
             recruits * ~self.per_capita,
@@ -177,7 +177,7 @@ class Process:
 
 
 def draw_unmarked(
-    rng: np.random.Generator, rates: Rates, share: np.ndarray, fate: str
+    rng: np.random.Generator, rates: UnmarkedRates, share: np.ndarray, fate: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The numbers present, recruited, caught and marked; ``share`` of each catch is marked."""
     present, recruits, caught, marked = np.zeros((4, *rates.capture.shape))

@@ -7,11 +7,11 @@ from numbers import Integral
 from typing import TYPE_CHECKING
 
 from batchjax.data.histories import HistoryData
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 from batchjax.data.wording import counted
 from batchjax.errors import InputError
+from batchjax.histories.closed.coverage_bias import beta_bias
 from batchjax.histories.closed.models import choose
-from batchjax.histories.coverage_bias import beta_bias
 from batchjax.inference.bootstrap import check_replicates
 from batchjax.inference.intervals import normal_quantile
 

@@ -8,15 +8,16 @@ import pandas as pd
 
 from batchjax.data.histories import HistoryData
 from batchjax.errors import EstimationError, InputError
-from batchjax.histories import coverage
+from batchjax.histories.closed import coverage
 from batchjax.histories.closed.corrected import corrected, has_correction
-from batchjax.histories.closed.deviance import Table, degrees_of_freedom, distinct, table_of
+from batchjax.histories.closed.coverage_bias import beta_bias
+from batchjax.histories.closed.deviance import HistoryTable, degrees_of_freedom, distinct, table_of
 from batchjax.histories.closed.fitting import Columns, fit, size_columns
-from batchjax.histories.closed.likelihood import Sample
+from batchjax.histories.closed.likelihood import ClosedCounts
 from batchjax.histories.closed.models import Spec
-from batchjax.histories.coverage_bias import beta_bias
 from batchjax.histories.statistics import group_index, summarise
-from batchjax.inference.result import BOUNDARY, UNIDENTIFIED, Result, estimate_table, provenance
+from batchjax.inference.result import Result, estimate_table, provenance
+from batchjax.status import BOUNDARY, UNIDENTIFIED
 
 Row = dict[str, Any]
 
@@ -38,7 +39,7 @@ class _Group:
 
     name: str | None
     occasions: np.ndarray  # those that were sampled, from 1
-    sample: Sample
+    sample: ClosedCounts
     histories: np.ndarray
     counts: np.ndarray
     estimates: list[Row] = field(default_factory=list)
@@ -111,7 +112,9 @@ def _groups(data: HistoryData) -> list[_Group]:
     for number, name in enumerate(names):
         sampled = np.flatnonzero(statistics.sampled[number, 0])
         catches, first, frequencies = (array[number] for array in statistics[:3])
-        sample = Sample(catches[:, sampled], first[:, sampled], frequencies[:, : len(sampled)])
+        sample = ClosedCounts(
+            catches[:, sampled], first[:, sampled], frequencies[:, : len(sampled)]
+        )
         caught = (data.histories[index == number] == 1)[:, sampled]
         rows, counts = distinct(caught, data.freq[index == number])
         groups.append(_Group(name, sampled + 1, sample, caught[rows], counts))
@@ -148,7 +151,7 @@ def _analyse(group: _Group, specs: list[Spec], settings: Settings) -> None:
     _flag(group)
 
 
-def _add_fit(group: _Group, spec: Spec, table: Table, settings: Settings) -> None:
+def _add_fit(group: _Group, spec: Spec, table: HistoryTable, settings: Settings) -> None:
     found, n = fit(spec, group.sample, settings.level), float(group.counts.sum())
     columns = found.columns(group.sample.caught, settings.level)
     group.add(spec.name, "N", columns)

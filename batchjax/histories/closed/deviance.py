@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Table(NamedTuple):
+class HistoryTable(NamedTuple):
     """Sums over the counts y of the distinct histories, for the Poisson likelihood."""
 
     saturated: float  # sum (y log y - y)
@@ -26,10 +26,10 @@ def distinct(flags: np.ndarray, freq: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return rows[counts > 0], counts[counts > 0]
 
 
-def table_of(counts: np.ndarray) -> Table:
+def table_of(counts: np.ndarray) -> HistoryTable:
     values, times = np.unique(counts, return_counts=True)
     factorials = np.array([math.lgamma(value + 1) for value in values])
-    return Table(float(times @ (values * (np.log(values) - 1))), float(times @ factorials))
+    return HistoryTable(float(times @ (values * (np.log(values) - 1))), float(times @ factorials))
 
 
 def degrees_of_freedom(occasions: int, parameters: int) -> float:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from batchjax.histories.closed import likelihood
-from batchjax.histories.closed.likelihood import Sample
+from batchjax.histories.closed.likelihood import ClosedCounts
 from batchjax.histories.closed.models import Spec
 from batchjax.inference.covariance import covariance
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.links import FREE, LINKS, PROBABILITY
 from batchjax.inference.optimiser import Objective, Optimum, maximise
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
 from batchjax.inference.rows import wald_columns
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 Columns = dict[str, np.ndarray]
 
@@ -20,7 +20,7 @@ _NONE_MISSED = 1e-3  # as a share of those caught, where the maximum lies at inf
 _ROUNDING = 1e-8
 
 
-class Fits(NamedTuple):
+class ClosedFits(NamedTuple):
     """Arrays by data set. The number missed is NaN where it cannot be estimated."""
 
     missed: np.ndarray
@@ -42,7 +42,7 @@ def size_columns(caught: np.ndarray, missed: np.ndarray, se: np.ndarray, level: 
     return {"estimate": size, "se": se, "lower": lower, "upper": upper, "status": status}
 
 
-def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
+def fit(spec: Spec, sample: ClosedCounts, level: float = 0.95) -> ClosedFits:
     """Maximise the likelihood conditional on capture; then N = n / p*.
 
     This is the maximum of the Poisson log-linear model too, and has its variance.
@@ -103,7 +103,9 @@ def fit(spec: Spec, sample: Sample, level: float = 0.95) -> Fits:
             "status": np.where(usable[:, None], columns["status"], UNIDENTIFIED)
         }
     size = 1 + start.shape[1] - (frozen & extra).sum(axis=1)
-    return Fits(np.where(usable, missed, np.nan), se, optimum.value, size, optimum.converged, rates)
+    return ClosedFits(
+        np.where(usable, missed, np.nan), se, optimum.value, size, optimum.converged, rates
+    )
 
 
 def _without_negatives(

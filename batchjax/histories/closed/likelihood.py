@@ -19,7 +19,7 @@ _SHORT = 24  # occasions, up to which one fit runs for less time than optimising
 _TIED = 1e-5
 
 
-class Sample(NamedTuple):
+class ClosedCounts(NamedTuple):
     """``Statistics`` of one period as ``[set, occasion]``, with only the sampled occasions."""
 
     catches: Any
@@ -31,7 +31,9 @@ class Sample(NamedTuple):
         return self.first.sum(axis=-1)
 
 
-def objective(family: str, designs: tuple[np.ndarray, np.ndarray], sample: Sample) -> Objective:
+def objective(
+    family: str, designs: tuple[np.ndarray, np.ndarray], sample: ClosedCounts
+) -> Objective:
     """The log-likelihood of the histories, given the number caught, for ``Spec.design``."""
     sets, t = sample.catches.shape
     length, (logits, effects) = bucket(t, 8), designs
@@ -54,21 +56,23 @@ def objective(family: str, designs: tuple[np.ndarray, np.ndarray], sample: Sampl
     return contracted
 
 
-def _alike(effects: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
+def _alike(effects: jax.Array, sample: ClosedCounts, active: jax.Array) -> jax.Array:
     odds = jax.nn.logsumexp(loglinear.log_binomials(active) + effects)
     return sample.frequencies @ effects - sample.caught * odds
 
 
-def _behaviour(both: jax.Array, sample: Sample, active: jax.Array) -> jax.Array:
+def _behaviour(both: jax.Array, sample: ClosedCounts, active: jax.Array) -> jax.Array:
     capture, again = both.reshape(2, -1)
     weight, odds = loglinear.behaviour_terms(capture, again, sample.first, sample.catches, active)
     return weight - sample.caught * odds
 
 
-def _timed(points: jax.Array, samples: Sample, actives: jax.Array, directions: jax.Array) -> Any:
+def _timed(
+    points: jax.Array, samples: ClosedCounts, actives: jax.Array, directions: jax.Array
+) -> Any:
     """The value, the gradient, and the Hessian times each direction, in logits and effects."""
 
-    def one(point: jax.Array, sample: Sample, active: jax.Array) -> Any:
+    def one(point: jax.Array, sample: ClosedCounts, active: jax.Array) -> Any:
         def loglik(x: jax.Array) -> jax.Array:
             counts = sample.catches, sample.frequencies
             return loglinear.conditional_loglik(x[0], x[1], *counts, active)
@@ -94,7 +98,10 @@ def _timed_objective(terms: np.ndarray, padded: Any, lanes: int, optimise: bool)
         with jax.enable_x64(True):
             parts = [
                 program(
-                    points[i], Sample(*(x[rows[i]] for x in sample)), active[rows[i]], directions
+                    points[i],
+                    ClosedCounts(*(x[rows[i]] for x in sample)),
+                    active[rows[i]],
+                    directions,
                 )
                 for i in chunks
             ]

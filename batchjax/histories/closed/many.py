@@ -7,12 +7,12 @@ import numpy as np
 from batchjax.errors import InputError
 from batchjax.histories.closed.corrected import corrected, has_correction
 from batchjax.histories.closed.fitting import Columns, fit
-from batchjax.histories.closed.likelihood import Sample
+from batchjax.histories.closed.likelihood import ClosedCounts
 from batchjax.histories.closed.models import choose
 from batchjax.histories.statistics import Statistics
 
 
-class ManyFits(NamedTuple):
+class ClosedStack(NamedTuple):
     """``estimates[parameter][column]`` has a row for each data set.
 
     The columns are ``estimate``, ``se``, ``lower``, ``upper`` and ``status``. Their second axis
@@ -31,7 +31,7 @@ def estimate_many(
     shape: float | None = None,
     bias_corrected: bool = False,
     level: float = 0.95,
-) -> ManyFits:
+) -> ClosedStack:
     """Fit one log-linear model to each data set of ``summarise(stacked, [t], group=data_set)``.
 
     Gives ``N``, and without ``bias_corrected`` also ``p`` and ``c`` where all animals share them.
@@ -44,7 +44,7 @@ def estimate_many(
         raise InputError("Closed models need one period, sampled throughout, with no losses.")
     if obstacle := spec.obstacle(t):
         raise InputError(f"{spec.name} cannot be fitted: {obstacle}.")
-    sample = Sample(*(array[:, 0] for array in statistics[:3]))
+    sample = ClosedCounts(*(array[:, 0] for array in statistics[:3]))
     rates: dict[str, Columns] = {}
     if not bias_corrected:
         found = fit(spec, sample, level)
@@ -53,4 +53,4 @@ def estimate_many(
         size, converged = corrected(spec, sample, level)
     else:
         raise InputError(f"{spec.name} has no bias correction for {t} occasions.")
-    return ManyFits({"N": {name: x[:, None] for name, x in size.items()}, **rates}, converged)
+    return ClosedStack({"N": {name: x[:, None] for name, x in size.items()}, **rates}, converged)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from batchjax.data.covariates import align, read_covariates
 from batchjax.data.histories import HistoryData
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 from batchjax.data.times import parse_times
 from batchjax.errors import InputError
 from batchjax.histories.open.counts import pooled
@@ -109,7 +109,7 @@ def open(
 
         result = jolly_seber_result(analysed, grid, options, constrained)
     else:
-        from batchjax.histories.open.fitting import formula_result
+        from batchjax.histories.open.model import formula_result
 
         result = formula_result(analysed, grid, options)
     described = {parameter: formula.text for parameter, formula in formulas.items()}

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.histories.open.counts import Counts
-from batchjax.histories.open.model import CAPTURE, ENTRY, SURVIVAL, Model
+from batchjax.histories.open.counts import OccasionCounts
+from batchjax.histories.open.design import CAPTURE, ENTRY, SURVIVAL, OpenDesign
 from batchjax.inference.covariance import Covariance, unmoved
 from batchjax.inference.intervals import abundance_interval
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 Columns = dict[str, np.ndarray]
 
@@ -23,7 +23,7 @@ class Redundancy(NamedTuple):
 
 
 def _sizes(
-    model: Model, theta: np.ndarray, loss: np.ndarray, loss_variance: np.ndarray
+    model: OpenDesign, theta: np.ndarray, loss: np.ndarray, loss_variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """N_{j+1} = N_j (1 - p_j loss_j) phi_j + births_j, and after the last N the superpopulation.
 
@@ -59,11 +59,11 @@ def _sizes(
 
 
 def abundance(
-    model: Model,
+    model: OpenDesign,
     theta: np.ndarray,
     covariance: Covariance,
     redundancy: Redundancy,
-    counts: Counts,
+    counts: OccasionCounts,
     level: float,
     *,
     saturated: bool = False,

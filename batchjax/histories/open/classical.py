@@ -10,28 +10,23 @@ from batchjax.data.histories import HistoryData
 from batchjax.data.wording import listed
 from batchjax.errors import EstimationError, InputError
 from batchjax.histories.closed.deviance import degrees_of_freedom, distinct, table_of
-from batchjax.histories.open.counts import Counts, Strata, by_group
-from batchjax.histories.open.fitting import (
-    counts_table,
-    fit_model,
-    pick,
-    require_recaptures,
-    rows_of,
-)
+from batchjax.histories.open.counts import OccasionCounts, Strata, by_group
+from batchjax.histories.open.design import build_model
 from batchjax.histories.open.jolly_seber import (
     binomial_peak,
     closed_form,
     closed_form_loglik,
     interval,
 )
-from batchjax.histories.open.model import build_model
+from batchjax.histories.open.model import counts_table, fit_model, pick, require_recaptures, rows_of
 from batchjax.histories.open.options import Options
 from batchjax.histories.statistics import group_index
 from batchjax.inference.fixed import parse_fixes
 from batchjax.inference.formula import Formula
 from batchjax.inference.grid import Grid
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED, Result, estimate_table, provenance
+from batchjax.inference.result import Result, estimate_table, provenance
 from batchjax.inference.rows import Row, name_rows
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 _NO_BIRTHS = 1e-3
 _NO_ESTIMATE = dict.fromkeys(("estimate", "se", "lower", "upper")) | {"status": UNIDENTIFIED}
@@ -103,7 +98,7 @@ def _never_identified(row: Row, k: int) -> bool:
     return row["occasion"] in ends
 
 
-def _clipped(counts: Counts, clock: np.ndarray, options: Options) -> _Part:
+def _clipped(counts: OccasionCounts, clock: np.ndarray, options: Options) -> _Part:
     found, rows = closed_form(counts, np.diff(clock), options.level, options.chat), []
     for name, columns in found.columns.items():
         new = rows_of(name, None, range(1, len(clock) + 1), pick(columns, 0))
@@ -113,7 +108,7 @@ def _clipped(counts: Counts, clock: np.ndarray, options: Options) -> _Part:
     return _Part(rows, float(closed_form_loglik(counts)[0]))
 
 
-def _constrained(counts: Counts, clock: np.ndarray, options: Options) -> _Part:
+def _constrained(counts: OccasionCounts, clock: np.ndarray, options: Options) -> _Part:
     """Jolly-Seber is the superpopulation model with every parameter free on every occasion."""
     k = len(clock)
     texts = {"phi": "~time", "p": "~time", "initial": "~1", "births": "~time"}
@@ -148,7 +143,7 @@ def _constrained(counts: Counts, clock: np.ndarray, options: Options) -> _Part:
     return _Part(rows, found.fitted.loglik, found.fitted.converged, tuple(warnings))
 
 
-def _goodness(data: HistoryData, members: np.ndarray, counts: Counts, loglik: float) -> Row:
+def _goodness(data: HistoryData, members: np.ndarray, counts: OccasionCounts, loglik: float) -> Row:
     flags = np.column_stack([data.histories[members] == 1, data.lost[members]])
     table, k = table_of(distinct(flags, data.freq[members])[1]), counts.first.shape[1]
     losses = float(binomial_peak(counts.lost, counts.caught - counts.lost)[0])

@@ -11,7 +11,7 @@ from batchjax.errors import InputError
 from batchjax.histories.statistics import Statistics, group_index, summarise
 
 
-class Counts(NamedTuple):
+class OccasionCounts(NamedTuple):
     """Arrays with a last axis of occasions.
 
     Attributes:
@@ -31,7 +31,7 @@ class Counts(NamedTuple):
     sampled: Any
 
     @classmethod
-    def of(cls, statistics: Statistics) -> "Counts":
+    def of(cls, statistics: Statistics) -> "OccasionCounts":
         n, u, v, w, lost = statistics.n, statistics.u, statistics.v, statistics.w, statistics.lost
         return cls(u, n - u, w - (n - u), v - lost, lost, statistics.sampled.any(axis=-1))
 
@@ -44,14 +44,14 @@ class Counts(NamedTuple):
         """The sum over occasions of log(first!), which the kernels leave out."""
         return np.vectorize(math.lgamma, otypes=[float])(self.first + 1).sum(axis=-1)
 
-    def take(self, which: Any) -> "Counts":
-        return Counts(*(array[which] for array in self))
+    def take(self, which: Any) -> "OccasionCounts":
+        return OccasionCounts(*(array[which] for array in self))
 
 
 class Strata(NamedTuple):
     """Sets of animals that share all their parameters. Each array has a first axis of strata."""
 
-    counts: Counts
+    counts: OccasionCounts
     group: np.ndarray
     cohort: np.ndarray  # the earliest first capture
     covariates: dict[str, np.ndarray]
@@ -59,7 +59,7 @@ class Strata(NamedTuple):
 
 def by_group(data: HistoryData) -> Strata:
     """A stratum for each group. An occasion must be sampled for all of a group or for none."""
-    counts = Counts.of(summarise(data, [1] * data.occasions, group=group_index(data)[1]))
+    counts = OccasionCounts.of(summarise(data, [1] * data.occasions, group=group_index(data)[1]))
     groups = np.arange(len(counts.first))
     return Strata(counts, groups, np.zeros_like(groups), {})
 
@@ -86,7 +86,7 @@ def by_animal(data: HistoryData, covariates: Sequence[str], cohorts: bool) -> St
         levels, code = np.unique(key, return_inverse=True)
         stratum = np.unique(stratum * len(levels) + code, return_inverse=True)[1]
     member = np.unique(stratum, return_index=True)[1]
-    counts = Counts.of(summarise(data, [1] * data.occasions, group=stratum))
+    counts = OccasionCounts.of(summarise(data, [1] * data.occasions, group=stratum))
     return Strata(
         counts._replace(sampled=~skipped[member]),
         group[member],

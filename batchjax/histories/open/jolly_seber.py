@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from batchjax.histories.open.abundance import Columns
-from batchjax.histories.open.counts import Counts
+from batchjax.histories.open.counts import OccasionCounts
 from batchjax.inference.autodiff import bucket, pad_to
 from batchjax.inference.compiled import compiled
 from batchjax.inference.intervals import abundance_interval, normal_quantile, wald
 from batchjax.inference.links import LINKS
-from batchjax.inference.result import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 from batchjax_kernels.open_population import jolly_seber
 
 _estimate = jax.vmap(jolly_seber)
@@ -26,7 +26,7 @@ class ClosedForm(NamedTuple):
 
 
 def closed_form(
-    counts: Counts, gaps: np.ndarray, level: float, inflation: float = 1.0
+    counts: OccasionCounts, gaps: np.ndarray, level: float, inflation: float = 1.0
 ) -> ClosedForm:
     """Estimate from each row of ``counts``. Survival is per unit of the time in ``gaps``."""
     sets, k = counts.first.shape
@@ -80,7 +80,7 @@ def binomial_peak(successes: np.ndarray, failures: np.ndarray) -> np.ndarray:
     return (terms[0] + terms[1]).sum(axis=-1)
 
 
-def closed_form_loglik(counts: Counts) -> np.ndarray:
+def closed_form_loglik(counts: OccasionCounts) -> np.ndarray:
     """The superpopulation log-likelihood at these estimates, where it splits into free factors."""
     first = (counts.first * (np.log(np.maximum(counts.first, 1)) - 1)).sum(axis=-1)
     returned = counts.caught - counts.lost - counts.vanished

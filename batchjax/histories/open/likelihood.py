@@ -1,4 +1,4 @@
-"""The likelihood of a ``Model``, in the form that the optimiser takes."""
+"""The likelihood of a ``OpenDesign``, in the form that the optimiser takes."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchjax.histories.open.counts import Counts
-from batchjax.histories.open.model import CAPTURE, ENTRY, SURVIVAL, Model
+from batchjax.histories.open.counts import OccasionCounts
+from batchjax.histories.open.design import CAPTURE, ENTRY, SURVIVAL, OpenDesign
 from batchjax.inference.autodiff import autodiff_objective, bucket, pad_to
 from batchjax.inference.optimiser import Derivatives, Objective
 from batchjax_kernels.links import log_probabilities
@@ -25,12 +25,12 @@ def _loglik(
     has_entries: bool,
     theta: jax.Array,
     index: jax.Array,
-    counts: Counts,
+    counts: OccasionCounts,
     design: jax.Array,
     offset: jax.Array,
     gaps: jax.Array,
 ) -> jax.Array:
-    def stratum(rows: jax.Array, own: Counts) -> jax.Array:
+    def stratum(rows: jax.Array, own: OccasionCounts) -> jax.Array:
         survival, capture, entry = (
             design[rows[at]] @ theta + offset[rows[at]] for at in (SURVIVAL, CAPTURE, ENTRY)
         )
@@ -53,12 +53,12 @@ def _program(links: tuple[str, str], has_entries: bool) -> Callable[..., jax.Arr
     return partial(_loglik, links, has_entries)
 
 
-def _program_of(model: Model) -> Callable[..., jax.Array]:
+def _program_of(model: OpenDesign) -> Callable[..., jax.Array]:
     links = model.parameters["phi"].link.name, model.parameters["p"].link.name
     return _program(links, model.has_entries)
 
 
-def objective(model: Model, counts: Counts) -> Objective:
+def objective(model: OpenDesign, counts: OccasionCounts) -> Objective:
     """The objective of one data set, summed over chunks of strata and padded to shared shapes."""
     strata, occasions = counts.first.shape
     size, k = model.parameters.size, bucket(occasions, 8)
@@ -74,7 +74,7 @@ def objective(model: Model, counts: Counts) -> Objective:
     rows, constant = bucket(len(model.design), 64), model.has_entries * counts.factorials.sum()
     padded = autodiff_objective(
         _program_of(model),
-        each=(split(model.index, -1), Counts(*map(split, counts))),
+        each=(split(model.index, -1), OccasionCounts(*map(split, counts))),
         shared=(
             pad_to(model.design, (rows, width)),
             pad_to(model.offset, (rows,)),
@@ -94,14 +94,14 @@ def objective(model: Model, counts: Counts) -> Objective:
     return summed
 
 
-def stacked_objective(model: Model, counts: Counts, lanes: int) -> Objective:
+def stacked_objective(model: OpenDesign, counts: OccasionCounts, lanes: int) -> Objective:
     """The objectives of the data sets along the first axis of ``counts``."""
     index = np.broadcast_to(model.index, (len(counts.first), *model.index.shape))
     shared = model.design, model.offset, model.gaps
     return autodiff_objective(_program_of(model), each=(index, counts), shared=shared, lanes=lanes)
 
 
-def expected_counts(model: Model, counts: Counts, theta: np.ndarray) -> Counts:
+def expected_counts(model: OpenDesign, counts: OccasionCounts, theta: np.ndarray) -> OccasionCounts:
     """The counts expected at ``theta``, with no losses. CJS takes the first captures as given."""
     phi, p, entries = model.cells(theta)
     survival = phi**model.gaps
@@ -116,14 +116,16 @@ def expected_counts(model: Model, counts: Counts, theta: np.ndarray) -> Counts:
             unmarked[:, j + 1] += (unmarked[:, j] - first[:, j]) * survival[:, j]
             first[:, j + 1] = unmarked[:, j + 1] * p[:, j + 1]
     recaught, missed = marked * p, marked * (1 - p) * (1 - chi)
-    return Counts(first, recaught, missed, (first + recaught) * chi, 0 * chi, counts.sampled)
+    return OccasionCounts(
+        first, recaught, missed, (first + recaught) * chi, 0 * chi, counts.sampled
+    )
 
 
 def expected_information(
-    model: Model,
-    counts: Counts,
+    model: OpenDesign,
+    counts: OccasionCounts,
     theta: np.ndarray,
-    objective_of: Callable[[Model, Counts], Objective] = objective,
+    objective_of: Callable[[OpenDesign, OccasionCounts], Objective] = objective,
 ) -> np.ndarray:
     """The information at an arbitrary ``theta``, whose null space is the model's redundancy."""
     model = model.slowed()
@@ -134,7 +136,7 @@ def expected_information(
     return information * np.outer(informed, informed)
 
 
-def contradiction(model: Model, counts: Counts, theta: np.ndarray) -> int | None:
+def contradiction(model: OpenDesign, counts: OccasionCounts, theta: np.ndarray) -> int | None:
     """The first occasion, from 1, on which something happened that the fixed values rule out."""
     expected = expected_counts(model.slowed(), counts, theta)
     impossible = np.any([(a > 0) & (b == 0) for a, b in zip(counts[:4], expected, strict=False)], 0)

@@ -7,9 +7,9 @@ import numpy as np
 from batchjax.errors import InputError
 from batchjax.histories.open import likelihood
 from batchjax.histories.open.abundance import Columns, Redundancy, abundance
-from batchjax.histories.open.counts import Counts, Strata
+from batchjax.histories.open.counts import OccasionCounts, Strata
+from batchjax.histories.open.design import OpenDesign, build_model, follows_cohorts, labels_used
 from batchjax.histories.open.jolly_seber import closed_form, closed_form_loglik
-from batchjax.histories.open.model import Model, build_model, follows_cohorts, labels_used
 from batchjax.histories.open.options import model_name
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.covariance import covariance, redundant_directions
@@ -24,7 +24,7 @@ _POORLY_DETERMINED = 0.5  # a standard error on the scale of the link
 _SHIFTS = (-1.5, 1.5)
 
 
-class ManyFits(NamedTuple):
+class OpenStack(NamedTuple):
     """``estimates[parameter][column]`` has a row for each data set.
 
     The columns are ``estimate``, ``se``, ``lower``, ``upper`` and ``status``. Their second axis
@@ -46,26 +46,26 @@ def estimate_many(
     times: np.ndarray | None = None,
     per: float = 1.0,
     level: float = 0.95,
-) -> ManyFits:
+) -> OpenStack:
     """Fit each data set of ``summarise(stacked, periods, group=data_set)``.
 
     The formulas may name ``time`` and ``Time``, and do not apply to Jolly-Seber. An estimate on
     the boundary has no interval here. CJS gives ``phi`` and ``p``; Jolly-Seber adds ``N`` and
     ``births``; the superpopulation model adds ``initial`` and ``superpopulation`` to those.
     """
-    name, counts = model_name(model), Counts.of(statistics)
+    name, counts = model_name(model), OccasionCounts.of(statistics)
     sets, k = counts.first.shape
     grid = Grid(k, times=times, per=per)
     if not counts.sampled.all():
         raise InputError("To be fitted together, data sets must have a sample on every occasion.")
     if name == "jolly-seber":
         found = closed_form(counts, grid.gaps, level).columns
-        return ManyFits(found, closed_form_loglik(counts), np.ones(sets, bool))
+        return OpenStack(found, closed_form_loglik(counts), np.ones(sets, bool))
     texts = {"phi": phi, "p": p} | ({"initial": "~1", "births": births} if name == "popan" else {})
     formulas = {parameter: Formula(parameter, text) for parameter, text in texts.items()}
     if follows_cohorts(labels_used(grid, formulas.values(), ())):
         raise InputError("To be fitted together, data sets cannot have age or cohort effects.")
-    template = Counts(*np.ones((6, 1, k)))._replace(sampled=np.ones((1, k), bool))
+    template = OccasionCounts(*np.ones((6, 1, k)))._replace(sampled=np.ones((1, k), bool))
     strata = Strata(template, np.zeros(1, int), np.zeros(1, int), {})
     built = build_model(grid, strata, formulas, {"phi": "logit", "p": "logit"})
     counts = counts.take(np.s_[:, None])
@@ -89,10 +89,10 @@ def estimate_many(
         estimates["N"] = {column: values[:, 0] for column, values in sizes.items()}
         estimates["superpopulation"] = total
     loglik = optimum.value - (counts.factorials[:, 0] if built.has_entries else 0)
-    return ManyFits(estimates, loglik, optimum.converged)
+    return OpenStack(estimates, loglik, optimum.converged)
 
 
-def _search(model: Model, counts: Counts) -> Optimum:
+def _search(model: OpenDesign, counts: OccasionCounts) -> Optimum:
     """Climb from the moment estimates, and from either side of them where the data are sparse."""
     parameters = model.parameters
     objective, start = likelihood.stacked_objective(model, counts, _LANES), model.start(counts)
@@ -112,8 +112,8 @@ def _search(model: Model, counts: Counts) -> Optimum:
     return optimum
 
 
-def _redundancy(model: Model, template: Counts) -> Redundancy:
-    def objective_of(model: Model, counts: Counts) -> Objective:
+def _redundancy(model: OpenDesign, template: OccasionCounts) -> Redundancy:
+    def objective_of(model: OpenDesign, counts: OccasionCounts) -> Objective:
         return likelihood.stacked_objective(model, counts.take(None), _LANES)
 
     point = np.random.default_rng(0).uniform(-0.5, 0.5, model.parameters.size)

@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from batchjax.data.histories import HistoryData
-from batchjax.data.read_histories import read_histories
+from batchjax.data.histories.read import read_histories
 from batchjax.data.wording import counted
 from batchjax.errors import InputError
 from batchjax.histories.robust import options

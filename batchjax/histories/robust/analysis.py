@@ -9,19 +9,20 @@ import numpy as np
 from batchjax.data.histories import HistoryData
 from batchjax.errors import EstimationError
 from batchjax.histories.robust import cautions, process, resampling, tables
-from batchjax.histories.robust.estimates import PHI, UNIDENTIFIED, Estimates, N
-from batchjax.histories.robust.formulas import lay_out
-from batchjax.histories.robust.goodness import poisson_fit
-from batchjax.histories.robust.likelihood import Derived, Problems
+from batchjax.histories.robust.design import lay_out
+from batchjax.histories.robust.deviance import poisson_fit
+from batchjax.histories.robust.estimates import PHI, UNIDENTIFIED, N, PeriodEstimates
+from batchjax.histories.robust.likelihood import Demography, Problems
 from batchjax.histories.robust.options import Models
+from batchjax.histories.robust.packing import parameter_count
 from batchjax.histories.robust.sequential import Sequential, fit_sequential
-from batchjax.histories.robust.within import parameter_count
 from batchjax.histories.statistics import Statistics, group_index, summarise
 from batchjax.inference.bootstrap import percentile_summary
 from batchjax.inference.covariance import Covariance
 from batchjax.inference.fitted import Fitted, Likelihood, maximum_likelihood
 from batchjax.inference.grid import Grid
-from batchjax.inference.result import OK, Result, estimate_table, provenance
+from batchjax.inference.result import Result, estimate_table, provenance
+from batchjax.status import OK
 
 _LARGEST_VCOV = 1000  # rows; the matrix is the only thing that grows as the square of the periods
 
@@ -53,9 +54,9 @@ class _Answer:
     ``fields`` go to the result as they are.
     """
 
-    estimates: Estimates
+    estimates: PeriodEstimates
     loglik: float
-    bootstrap: Callable[[], tuple[process.Process, resampling.Refit]]
+    bootstrap: Callable[[], tuple[process.RobustProcess, resampling.Refit]]
     covariance: Callable[[], np.ndarray] | None = None
     sizes: np.ndarray | None = None
     fitted: Fitted | None = None
@@ -198,7 +199,7 @@ def _conditional(statistics: Statistics, groups: list[str | None], request: Requ
     )
 
 
-def _derive(problems: Problems, fitted: Fitted, variance: str) -> Derived:
+def _derive(problems: Problems, fitted: Fitted, variance: str) -> Demography:
     if not fitted.converged:
         raise EstimationError(cautions.failure(fitted))
     spread = Covariance(*(x[None] for x in fitted.covariance))

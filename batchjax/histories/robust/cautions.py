@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from batchjax import status as statuses
 from batchjax.data.histories import HistoryData
 from batchjax.data.wording import listed
 from batchjax.histories.robust.estimates import (
@@ -14,17 +15,16 @@ from batchjax.histories.robust.estimates import (
     PHI,
     QUANTITIES,
     UNIDENTIFIED,
-    Estimates,
     N,
+    PeriodEstimates,
 )
 from batchjax.histories.robust.options import Models
 from batchjax.histories.robust.sequential import Sequential
 from batchjax.histories.statistics import Statistics
-from batchjax.inference import result
 from batchjax.inference.fitted import Fitted
 from batchjax.inference.optimiser import Status
 from batchjax.inference.rows import name_rows
-from batchjax_kernels.robust_roots import FALLS, FLAT, RISES, UNFINISHED
+from batchjax_kernels.robust.roots import FALLS, FLAT, RISES, UNFINISHED
 
 Groups = Sequence[str | None]
 
@@ -85,7 +85,7 @@ def uncombined(fit: Sequential, groups: Groups) -> list[str]:
     return _say(groups, (alone, text))
 
 
-def general(estimates: Estimates, statistics: Statistics, groups: Groups) -> list[str]:
+def general(estimates: PeriodEstimates, statistics: Statistics, groups: Groups) -> list[str]:
     """Clipped, boundary and doubtful estimates, whatever the method."""
     outside, size = estimates.outside, estimates.value[..., N]
     unchanged = " The other estimates are unchanged; see the column `unclipped`."
@@ -119,7 +119,7 @@ def general(estimates: Estimates, statistics: Statistics, groups: Groups) -> lis
 def conditional(
     fitted: Fitted,
     rows: Mapping[str, list[dict[str, Any]]],
-    estimates: Estimates,
+    estimates: PeriodEstimates,
     statistics: Statistics,
     groups: Groups,
 ) -> list[str]:
@@ -132,8 +132,11 @@ def conditional(
     if fitted.other_maxima:
         warnings.append("The likelihood has more than one maximum. The highest found is reported.")
     for status, text in (
-        (result.BOUNDARY, "Profile intervals replace the standard errors of {}, on the boundary."),
-        (result.UNIDENTIFIED, "Not identified by this model and these data: {}."),
+        (
+            statuses.BOUNDARY,
+            "Profile intervals replace the standard errors of {}, on the boundary.",
+        ),
+        (statuses.UNIDENTIFIED, "Not identified by this model and these data: {}."),
     ):
         if chosen := [row for each in rows.values() for row in each if row["status"] == status]:
             warnings.append(text.format(name_rows(chosen)))
@@ -144,7 +147,7 @@ def failure(fitted: Fitted) -> str:
     return Status(int(fitted.optimum.status)).message
 
 
-def failed_replicates(draws: np.ndarray, estimates: Estimates, groups: Groups) -> list[str]:
+def failed_replicates(draws: np.ndarray, estimates: PeriodEstimates, groups: Groups) -> list[str]:
     """Where the bootstrap's variance leaves out a real share of its replicates."""
     failed = np.isnan(draws).mean(axis=0) * (estimates.status != UNIDENTIFIED)
     if failed.max() <= _TOLERATED_FAILURES:

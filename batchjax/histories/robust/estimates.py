@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.inference import result
+from batchjax import status as statuses
 
 QUANTITIES = ("N", "phi", "p_star", "births")
 N, PHI, P_STAR, BIRTHS = range(4)
-STATUSES = np.array([result.OK, result.BOUNDARY, result.UNIDENTIFIED])
+STATUSES = np.array([statuses.OK, statuses.BOUNDARY, statuses.UNIDENTIFIED])
 OK, BOUNDARY, UNIDENTIFIED = range(3)
 
 LARGEST = np.array([np.inf, 1.0, 1.0, np.inf])
 _ROUNDING = 1e-7
 
 
-class Estimates(NamedTuple):
+class PeriodEstimates(NamedTuple):
     """Arrays over [data set, period, quantity]. NaN is a number that cannot be given.
 
     ``value`` is not clipped. The last period has no survival or births.
@@ -34,7 +34,7 @@ class Estimates(NamedTuple):
         return np.abs(self.value - self.clipped) > _ROUNDING
 
 
-def flagged(value: np.ndarray, variance: np.ndarray, known: np.ndarray) -> Estimates:
+def flagged(value: np.ndarray, variance: np.ndarray, known: np.ndarray) -> PeriodEstimates:
     """Give each number its status. One that is on its boundary has no standard error, but one
     beyond it keeps the standard error of the unclipped value."""
     known = known & np.isfinite(value)
@@ -48,4 +48,4 @@ def flagged(value: np.ndarray, variance: np.ndarray, known: np.ndarray) -> Estim
     edge[..., N] |= census
     high[..., N] = census
     se = np.sqrt(np.where(known & ~low & ~high & (variance >= 0), variance, np.nan))
-    return Estimates(value, se, np.where(known, np.where(edge, BOUNDARY, OK), UNIDENTIFIED))
+    return PeriodEstimates(value, se, np.where(known, np.where(edge, BOUNDARY, OK), UNIDENTIFIED))

@@ -10,16 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchjax.histories.robust.estimates import BIRTHS, P_STAR, PHI, Estimates, N, flagged
-from batchjax.histories.robust.formulas import Design, Layout
+from batchjax.histories.robust.design import Layout, PeriodDesign
+from batchjax.histories.robust.estimates import BIRTHS, P_STAR, PHI, N, PeriodEstimates, flagged
+from batchjax.histories.robust.packing import possible_counts
 from batchjax.histories.robust.programs import batched
-from batchjax.histories.robust.within import possible_counts
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.autodiff import pad_to, value_gradient_hessian
 from batchjax.inference.covariance import Covariance, covariance
 from batchjax.inference.optimiser import Derivatives, Objective, Optimum, maximise
-from batchjax_kernels import loglinear, robust_likelihood
-from batchjax_kernels.robust_design import quantities
+from batchjax_kernels import loglinear
+from batchjax_kernels.robust import conditional
+from batchjax_kernels.robust.estimators import quantities
 
 _LANES = 32
 _LANE_NUMBERS = 200_000
@@ -39,10 +40,10 @@ class Predictions(NamedTuple):
     entries: Any
 
 
-class Derived(NamedTuple):
+class Demography(NamedTuple):
     """The estimates, and the covariance of the errors in each group's N, [row, period, period]."""
 
-    estimates: Estimates
+    estimates: PeriodEstimates
     size_covariance: np.ndarray
     jacobian: np.ndarray  # [row, period, quantity, parameter]
     predictions: Predictions
@@ -53,7 +54,7 @@ class Derived(NamedTuple):
         return statistics.n / np.where(value[..., N] > 0, value[..., P_STAR], np.nan)
 
 
-def _predict(theta: Any, data: Statistics, possible: Any, design: Design) -> Predictions:
+def _predict(theta: Any, data: Statistics, possible: Any, design: PeriodDesign) -> Predictions:
     predictors = design.matrix @ theta + design.offset
     capture, recapture = predictors[design.capture], predictors[design.recapture]
     weight, odds = jax.vmap(jax.vmap(loglinear.behaviour_terms))(
@@ -74,14 +75,14 @@ def _predict(theta: Any, data: Statistics, possible: Any, design: Design) -> Pre
     return Predictions(log_phi, odds, weight, capture, recapture, log_weights, entries)
 
 
-def _derivatives(theta: Any, data: Statistics, possible: Any, design: Design) -> Any:
+def _derivatives(theta: Any, data: Statistics, possible: Any, design: PeriodDesign) -> Any:
     def loglik(theta: Any) -> Any:
         at = _predict(theta, data, possible, design)
-        total = jax.vmap(robust_likelihood.conditional_loglik)(
+        total = jax.vmap(conditional.conditional_loglik)(
             at.log_phi, at.theta, at.weight, data.u, data.v, data.w
         )
         if at.entries is not None:
-            first = jax.vmap(robust_likelihood.first_capture_loglik)
+            first = jax.vmap(conditional.first_capture_loglik)
             total += first(at.log_phi, at.theta, at.entries, data.u)
         return jnp.sum(total)
 
@@ -94,13 +95,13 @@ def _group_quantities(at: Predictions, u: Any, v: Any) -> Any:
     if at.entries is None:
         unmarked = u * (1 + jnp.exp(-at.theta))
     else:
-        unmarked = robust_likelihood.unmarked_alive(at.log_phi, at.theta, at.entries)
-    marked = robust_likelihood.marked_alive(at.log_phi, u if at.entries is None else unmarked * p)
-    seen = marked - robust_likelihood.hidden_alive(at.log_phi, at.theta, v)
+        unmarked = conditional.unmarked_alive(at.log_phi, at.theta, at.entries)
+    marked = conditional.marked_alive(at.log_phi, u if at.entries is None else unmarked * p)
+    seen = marked - conditional.hidden_alive(at.log_phi, at.theta, v)
     return jnp.column_stack([quantities(marked + unmarked, jnp.exp(at.log_phi), p), seen])
 
 
-def _linearised(theta: Any, data: Statistics, possible: Any, design: Design) -> Any:
+def _linearised(theta: Any, data: Statistics, possible: Any, design: PeriodDesign) -> Any:
     def derived(theta: Any) -> Any:
         at = _predict(theta, data, possible, design)
         found = jax.vmap(_group_quantities)(at, data.u, data.v)
@@ -161,7 +162,7 @@ class Problems:
 
     def derive(
         self, theta: np.ndarray, spread: Covariance, converged: np.ndarray, variance: str
-    ) -> Derived:
+    ) -> Demography:
         """N, phi, p* and births at each data set's ``theta``, with their variances.
 
         ``variance`` says how N is treated as a predictor: ``autodiff``, ``cla`` or ``alt``.
@@ -204,7 +205,7 @@ class Problems:
         known[..., N] &= counted
         known[..., BIRTHS] &= counted & np.roll(counted, -1, axis=1)
         value[..., BIRTHS] *= np.abs(value[..., BIRTHS]) > 1e-3 * _NEAR * size
-        return Derived(flagged(value, variances, known), sizes, jacobian, at)
+        return Demography(flagged(value, variances, known), sizes, jacobian, at)
 
 
 def _death_variance(released: np.ndarray, phi: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.histories.robust import process, resampling
-from batchjax.histories.robust.estimates import QUANTITIES, STATUSES, Estimates, N
-from batchjax.histories.robust.formulas import lay_out
+from batchjax.histories.robust.design import lay_out
+from batchjax.histories.robust.estimates import QUANTITIES, STATUSES, N, PeriodEstimates
 from batchjax.histories.robust.likelihood import Problems
 from batchjax.histories.robust.options import choose, read_models
 from batchjax.histories.robust.sequential import fit_sequential
@@ -81,9 +81,9 @@ def estimate_many(
             else:
                 refit = resampling.refit_sequential(models, method)
             draws = resampling.resample(
-                process.Process(*(x[own] for x in fitted)), refit, bootstrap, int(seed)
+                process.RobustProcess(*(x[own] for x in fitted)), refit, bootstrap, int(seed)
             )
-            alone = Estimates(*(x[own] for x in estimates))
+            alone = PeriodEstimates(*(x[own] for x in estimates))
             estimates.se[own] = resampling.bootstrapped(
                 alone, draws, logarithmic=not conditional
             ).se

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit, softmax
 
-from batchjax.histories.robust.estimates import PHI, Estimates, N
-from batchjax.histories.robust.likelihood import Derived
+from batchjax.histories.robust.estimates import PHI, N, PeriodEstimates
+from batchjax.histories.robust.likelihood import Demography
 from batchjax.histories.robust.options import Models
+from batchjax.histories.robust.packing import occasions_left
 from batchjax.histories.robust.sequential import Sequential, demography
-from batchjax.histories.robust.within import occasions_left
 from batchjax.histories.statistics import Statistics
 
 _NEVER = -1e4  # A logit for what cannot happen
 
 
-class Process(NamedTuple):
+class RobustProcess(NamedTuple):
     """A population and its sampling, over [row, period] and [row, period, occasion].
 
     ``size`` is the expected abundance to aim for, and NaN where no births are wanted. Where
@@ -38,7 +38,7 @@ class Process(NamedTuple):
     placed: np.ndarray
 
 
-def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> Process:
+def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> RobustProcess:
     """The fitted process. A period with no root borrows the others' mean logit p*, which leaves
     what it tells about other periods as it was. Across an empty one, only the product of the two
     survivals matters."""
@@ -60,7 +60,7 @@ def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> 
     again = statistics.catches.sum(-1) - statistics.n
     missed = occasions_left(statistics) - again
     recapture = np.log(np.maximum(again, 1e-30) / np.maximum(missed, 1e-30))[..., None]
-    return Process(
+    return RobustProcess(
         size=np.where(empty, np.nan, size),
         phi=np.clip(phi, 0, 1),
         p=p * ~empty,
@@ -73,11 +73,11 @@ def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> 
     )
 
 
-def from_likelihood(derived: Derived, statistics: Statistics, models: Models) -> Process:
+def from_likelihood(derived: Demography, statistics: Statistics, models: Models) -> RobustProcess:
     """The fitted process. A period with no estimate of N is given just the animals it needs."""
     at, estimates = derived.predictions, derived.estimates
     mixed = np.broadcast_to(models.among("Mh", "Mth"), at.theta.shape)
-    return Process(
+    return RobustProcess(
         size=_sizes(estimates, statistics, expit(at.theta)),
         phi=np.where(
             np.isnan(estimates.value[..., PHI]), np.exp(at.log_phi), estimates.value[..., PHI]
@@ -92,13 +92,13 @@ def from_likelihood(derived: Derived, statistics: Statistics, models: Models) ->
     )
 
 
-def _sizes(estimates: Estimates, statistics: Statistics, p: np.ndarray) -> np.ndarray:
+def _sizes(estimates: PeriodEstimates, statistics: Statistics, p: np.ndarray) -> np.ndarray:
     needed = np.where(statistics.n > 0, statistics.n / np.maximum(p, 1e-3), np.nan)
     return np.where(np.isnan(estimates.value[..., N]), needed, estimates.value[..., N])
 
 
 def simulate(
-    process: Process, rng: np.random.Generator, count: int
+    process: RobustProcess, rng: np.random.Generator, count: int
 ) -> tuple[Statistics, np.ndarray]:
     """``count`` studies of every row, end to end on the first axis, and the numbers alive.
 
@@ -127,7 +127,7 @@ def simulate(
     return Statistics(*statistics), alive
 
 
-def _between_periods(process: Process, rng: np.random.Generator, count: int) -> np.ndarray:
+def _between_periods(process: RobustProcess, rng: np.random.Generator, count: int) -> np.ndarray:
     """n, u, v and the number alive.
 
     Whether an animal will ever be seen again is drawn when it is caught, and its later course is

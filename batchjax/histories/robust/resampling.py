@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.histories.robust.estimates import OK, Estimates, N
-from batchjax.histories.robust.formulas import Layout
+from batchjax.histories.robust.design import Layout
+from batchjax.histories.robust.estimates import OK, N, PeriodEstimates
 from batchjax.histories.robust.likelihood import Problems
 from batchjax.histories.robust.options import Models
-from batchjax.histories.robust.process import Process, simulate
+from batchjax.histories.robust.process import RobustProcess, simulate
 from batchjax.histories.robust.sequential import fit_sequential
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.bootstrap import replicate_rng, run_replicates
@@ -58,7 +58,7 @@ def refit_likelihood(layout: Layout, theta: np.ndarray) -> Refit:
 
 
 def resample(
-    process: Process, refit: Refit, replicates: int, seed: int, *, progress: bool = False
+    process: RobustProcess, refit: Refit, replicates: int, seed: int, *, progress: bool = False
 ) -> Draws:
     """Simulate the process and refit it: Yauck (2019), 2.5.2 and 4.3.3."""
     rows = len(process.p)
@@ -76,7 +76,7 @@ def resample(
     return Draws(**run_replicates(run, replicates, block, progress=progress))
 
 
-def bootstrapped(estimates: Estimates, draws: Draws, *, logarithmic: bool) -> Estimates:
+def bootstrapped(estimates: PeriodEstimates, draws: Draws, *, logarithmic: bool) -> PeriodEstimates:
     """The estimates with bootstrap standard errors, where at least half the replicates give one.
 
     N is judged against the number alive in each replicate: by the standard deviation of the

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batchjax.histories.robust import within
-from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, Estimates, N, flagged
+from batchjax.histories.robust import packing
+from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, N, PeriodEstimates, flagged
 from batchjax.histories.robust.options import Models
 from batchjax.histories.robust.programs import batched
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.autodiff import bucket, pad_to
-from batchjax_kernels import robust_design, robust_roots
-from batchjax_kernels.robust_roots import FALLS, RISES, ROOT, STEPS, UNFINISHED, Tallies, Within
+from batchjax_kernels.robust import estimators, roots
+from batchjax_kernels.robust.roots import FALLS, RISES, ROOT, STEPS, UNFINISHED, Tallies, Within
 
 _MOST_LANES = 1024  # Periods solved together; more would leave the cache
 _MANY = 384  # Beyond this many periods, it pays to optimise the program
@@ -27,11 +27,11 @@ class Sequential(NamedTuple):
     """A fit to many data sets. Arrays start with the axes [data set, period].
 
     ``rooted`` periods have an estimate of p*. ``own`` and ``onward`` are the blocks of
-    `robust_design.banded_covariance`. Without variances, they and ``loglik`` are empty.
+    `estimators.banded_covariance`. Without variances, they and ``loglik`` are empty.
     ``parts`` are the closed and Jolly-Seber estimates behind combined ones.
     """
 
-    estimates: Estimates
+    estimates: PeriodEstimates
     beta: np.ndarray
     log_weights: np.ndarray
     theta: np.ndarray
@@ -41,31 +41,31 @@ class Sequential(NamedTuple):
     own: np.ndarray
     onward: np.ndarray
     efficiency: np.ndarray
-    parts: dict[str, Estimates]
+    parts: dict[str, PeriodEstimates]
 
 
 def _solve(start: Any, model: Within, tallies: Tallies, steps: Any) -> Any:
-    root = robust_roots.solve(start, model, tallies, steps)
-    return *root, robust_roots.log_weights(root.beta, model)
+    root = roots.solve(start, model, tallies, steps)
+    return *root, roots.log_weights(root.beta, model)
 
 
 def _linearise(beta: Any, model: Within, tallies: Tallies) -> Any:
-    loglik = robust_roots.profile_loglik(beta, model, tallies)
-    return *robust_roots.linearise(beta, model, tallies), loglik
+    loglik = roots.profile_loglik(beta, model, tallies)
+    return *roots.linearise(beta, model, tallies), loglik
 
 
 def _values(theta: Any, u: Any, v: Any, w: Any) -> Any:
-    fitted = robust_design.population(theta, u, v, w)
-    return robust_design.quantities(fitted.marked + fitted.unmarked, fitted.phi, fitted.p)
+    fitted = estimators.population(theta, u, v, w)
+    return estimators.quantities(fitted.marked + fitted.unmarked, fitted.phi, fitted.p)
 
 
 def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kendall: Any) -> Any:
-    fitted = robust_design.population(theta, u, v, w)
-    closed_form = robust_design.closed_form_variances(fitted, twice)
-    excess, efficiency = robust_design.kendall_loss(fitted, twice)
+    fitted = estimators.population(theta, u, v, w)
+    closed_form = estimators.closed_form_variances(fitted, twice)
+    excess, efficiency = estimators.kendall_loss(fitted, twice)
     residual = jax.numpy.where(kendall, excess, 0.0)
     closed_form = closed_form.at[:, N].add(residual)
-    blocks = robust_design.banded_covariance(fitted, errors, residual)
+    blocks = estimators.banded_covariance(fitted, errors, residual)
     return _values(theta, u, v, w), *blocks, closed_form, efficiency
 
 
@@ -111,7 +111,7 @@ def _each_study(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
 def demography(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
     """N, phi, p* and births at given values of logit p*. Empty periods get placeholders."""
     with jax.enable_x64(True):
-        return _each_study(_values, theta, *within.between(statistics))
+        return _each_study(_values, theta, *packing.between(statistics))
 
 
 def fit_sequential(
@@ -135,8 +135,8 @@ def fit_sequential(
     elif method == "jolly-seber":
         statistics, models = _pooled(statistics, models)
     n, u, v, w = statistics.n, statistics.u, statistics.v, statistics.w
-    solved = within.correct_ends(statistics, models) if corrected else statistics
-    start, model, tallies = within.kernel_inputs(solved, models)
+    solved = packing.correct_ends(statistics, models) if corrected else statistics
+    start, model, tallies = packing.kernel_inputs(solved, models)
     with jax.enable_x64(True):
         beta, theta, outcome, log_weights = _roots(start, model, tallies)
     # With heterogeneity, p* tends to 1 only as the model puts nobody beyond the counts seen.
@@ -158,7 +158,7 @@ def fit_sequential(
             errors[~rooted | census] *= [[0, 0], [0, 1]]
             errors[~marks] = 0
             value, own, onward, closed_form, efficiency = _each_study(
-                _variances, theta, *within.between(statistics), errors, twice, kendall
+                _variances, theta, *packing.between(statistics), errors, twice, kendall
             )
         spread = np.einsum("...ii->...i", own).copy()
         if variance == "closed-form":
@@ -188,7 +188,7 @@ def _combined(
     parts = [fit_sequential(statistics, models, method=m).estimates for m in _PARTS]
     both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
     with jax.enable_x64(True):
-        weighted = batched(robust_design.combine)(
+        weighted = batched(estimators.combine)(
             np.stack([x.value for x in parts], axis=1), np.stack([x.se**2 for x in parts], axis=1)
         )
     variances = np.einsum("...ii->...i", fit.own) if variance else fit.estimates.se

@@ -13,10 +13,10 @@ from batchjax.histories.robust.estimates import (
     PHI,
     QUANTITIES,
     STATUSES,
-    Estimates,
     N,
+    PeriodEstimates,
 )
-from batchjax.histories.robust.likelihood import Derived
+from batchjax.histories.robust.likelihood import Demography
 from batchjax.histories.robust.options import spell_run
 from batchjax.histories.robust.resampling import spread
 from batchjax.histories.statistics import Statistics
@@ -25,7 +25,7 @@ from batchjax.inference.intervals import normal_quantile
 Groups = Sequence[str | None]
 
 
-def intervals(estimates: Estimates, statistics: Statistics, level: float) -> np.ndarray:
+def intervals(estimates: PeriodEstimates, statistics: Statistics, level: float) -> np.ndarray:
     """Both ends: symmetric in log N, log phi, logit p* and births, then cut to what is possible."""
     value = estimates.value
     reach = normal_quantile(level) * np.multiply.outer([-1, 1], estimates.se)
@@ -50,7 +50,7 @@ def _places(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
 
 
 def estimate_rows(
-    estimates: Estimates, statistics: Statistics, groups: Groups, level: float
+    estimates: PeriodEstimates, statistics: Statistics, groups: Groups, level: float
 ) -> dict[str, list[dict[str, Any]]]:
     """Rows for ``estimate_table``, by parameter. A clipped row keeps its ``unclipped`` value."""
     lower, upper = intervals(estimates, statistics, level)
@@ -82,7 +82,7 @@ def unband(own: np.ndarray, onward: np.ndarray) -> np.ndarray:
     return matrix.reshape(4 * len(cells), -1)
 
 
-def delta(derived: Derived, covariance: np.ndarray) -> np.ndarray:
+def delta(derived: Demography, covariance: np.ndarray) -> np.ndarray:
     """The covariance of the flattened estimates of a constrained fit.
 
     The errors of N are those of a prediction, and their covariance with the rest is not derived.
@@ -99,7 +99,7 @@ def delta(derived: Derived, covariance: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def vcov(matrix: np.ndarray, estimates: Estimates, groups: Groups) -> pd.DataFrame:
+def vcov(matrix: np.ndarray, estimates: PeriodEstimates, groups: Groups) -> pd.DataFrame:
     """A covariance in the order of the estimates, scaled to agree with their standard errors."""
     places = _places(estimates.value.shape)
     order = np.ravel_multi_index(tuple(np.transpose(places)), estimates.value.shape)
@@ -130,7 +130,7 @@ def periods(
 
 
 def changes(
-    estimates: Estimates,
+    estimates: PeriodEstimates,
     sizes: np.ndarray | None,
     errors: np.ndarray | None,
     pairs: Sequence[tuple[range, range]],

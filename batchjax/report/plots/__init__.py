@@ -1,12 +1,16 @@
 """Plots of a result. They use no pyplot state and need no display."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from batchjax.errors import InputError
-from batchjax.inference.result import Result
-from batchjax.report.plots import checks, estimates
+from batchjax.report.plots import checks, estimates, summaries
 from batchjax.report.plots.canvas import Plot, style
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 
 class _Kind(NamedTuple):
@@ -27,13 +31,9 @@ def _has_table(name: str, *columns: str) -> Callable[[Result], bool]:
     return applies
 
 
-def _of_study(name: str, caption: str) -> _Kind:
-    def draw(result: Result) -> Plot:
-        from batchjax.studies import plots
-
-        return getattr(plots, name)(result.tables["summary"])
-
-    return _Kind(draw, _has_table("summary", "scenario", "rmse", "median"), caption)
+def _of_study(draw: Callable[[Any], Plot], caption: str) -> _Kind:
+    applies = _has_table("summary", "scenario", "rmse", "median")
+    return _Kind(lambda result: draw(result.tables["summary"]), applies, caption)
 
 
 _KINDS = {
@@ -65,8 +65,10 @@ _KINDS = {
         _has_table("alive", "cohort", "occasion", "mean", "lower", "upper"),
         "The number of each marked cohort still alive, given the counts.",
     ),
-    "boxes": _of_study("boxes", "The estimates of each scenario and method, beside the truth."),
-    "precision": _of_study("precision", "Precision against effort."),
+    "boxes": _of_study(
+        summaries.boxes, "The estimates of each scenario and method, beside the truth."
+    ),
+    "precision": _of_study(summaries.precision, "Precision against effort."),
 }
 
 

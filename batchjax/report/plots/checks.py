@@ -1,17 +1,21 @@
 """Plots that check a fit: expected counts, residuals, profiles and rival models."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, MaxNLocator, StrMethodFormatter
 
-from batchjax.inference.result import Result
 from batchjax.report.outline import heading
 from batchjax.report.plots import canvas
 from batchjax.report.plots.canvas import COLOURS, GREY, Plot, numbers
 from batchjax.report.tables import is_missing
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 _APART = ("dataset", "group")
 _MOST_MAPS = 5

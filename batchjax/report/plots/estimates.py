@@ -1,17 +1,22 @@
 """Plots of estimates with their intervals."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from batchjax.inference.result import BOUNDARY, Result
 from batchjax.report.outline import PARAMETERS, unit_of_time
 from batchjax.report.plots import canvas
 from batchjax.report.plots.canvas import GREY, Plot, numbers
 from batchjax.report.tables import further_labels
+from batchjax.status import BOUNDARY
+
+if TYPE_CHECKING:
+    from batchjax.inference.result import Result
 
 _PROBABILITIES = ("phi", "p", "p_star", "c")
 _PLACES = ("occasion", "age", "cohort")

@@ -18,7 +18,7 @@ Links = tuple[str, str]  # of survival and capture
 Cells = Float[Array, "cohorts steps"]
 
 
-class Design(NamedTuple):
+class CellDesign(NamedTuple):
     """How parameters reach the cells. The leading axis of 2 is survival, then capture."""
 
     matrix: Float[Array, "2 rows size"]
@@ -44,7 +44,7 @@ class Exact(NamedTuple):
     moments: Moments
 
 
-def cell_rates(theta: Float[Array, " size"], design: Design, links: Links) -> Rates:
+def cell_rates(theta: Float[Array, " size"], design: CellDesign, links: Links) -> Rates:
     """The rates of every cell. Survival is raised to the length of its interval."""
     predictors = jnp.matmul(design.matrix, theta, precision="highest") + design.offset
     survival, _ = log_probabilities(predictors[0], links[0])
@@ -55,7 +55,7 @@ def cell_rates(theta: Float[Array, " size"], design: Design, links: Links) -> Ra
 
 
 def tilts(
-    theta: Float[Array, " size"], design: Design, taken: Cells, cohorts: Cohort, links: Links
+    theta: Float[Array, " size"], design: CellDesign, taken: Cells, cohorts: Cohort, links: Links
 ) -> Float[Array, "cohorts states"]:
     """What the dense and lattice kernels need to know of the parameters."""
     rates = _only(cell_rates(theta, design, links), taken)
@@ -65,7 +65,7 @@ def tilts(
 def objective(
     theta: Float[Array, " size"],
     nudge: Float[Array, " places"] | None,
-    design: Design,
+    design: CellDesign,
     pseudo: Pseudo,
     exact: Exact | None,
     links: Links,
@@ -87,7 +87,7 @@ def objective(
 
 
 def alive(
-    theta: Float[Array, " size"], design: Design, exact: Exact, links: Links
+    theta: Float[Array, " size"], design: CellDesign, exact: Exact, links: Links
 ) -> tuple[Cells, Cells, Float[Array, "cohorts steps size"]]:
     """The posterior mean and variance of the number alive, and the mean's Jacobian."""
     rates = cell_rates(theta, design, links)
@@ -109,7 +109,7 @@ def alive(
 def excess_variance(
     direction: Float[Array, " size"],
     theta: Float[Array, " size"],
-    design: Design,
+    design: CellDesign,
     trials: Cells,
     exact: Exact | None,
     links: Links,

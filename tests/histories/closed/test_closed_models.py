@@ -134,7 +134,7 @@ def test_many_fits_are_the_single_fits_and_survive_a_hopeless_one():
 def test_the_hessian_of_mth_is_the_covariance_of_its_design(logits):
     data, theta = closed_data(4), np.append(logits, 0.1)
     logit_design, effects = Spec("Mth", "darroch").design(6, 6)
-    sample = likelihood.Sample(*summarise(data, [6])[:3])
+    sample = likelihood.ClosedCounts(*summarise(data, [6])[:3])
     objective = likelihood.objective("timed", (logit_design, effects), sample)
     cells, _ = closed_table.table(data)
     design = cells @ logit_design + effects[cells.sum(axis=1) - 1]

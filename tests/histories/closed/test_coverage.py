@@ -3,8 +3,8 @@ import pytest
 from scipy.special import betaln
 
 import batchjax as bj
-from batchjax.histories import coverage
-from batchjax.histories.coverage_bias import beta_bias
+from batchjax.histories.closed import coverage
+from batchjax.histories.closed.coverage_bias import beta_bias
 from tests.oracles.history_samples import closed_data, column
 
 HISTORIES = (np.arange(32)[:, None] >> np.arange(5)) & 1

@@ -1,0 +1,213 @@
+"""A batch-mark model: formulas laid over the cohorts and occasions of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from batchjax.data.batch import BatchData, Counts
+from batchjax.errors import InputError
+from batchjax.inference.fixed import Fix, Fixes, parse_fixes
+from batchjax.inference.formula import Formula
+from batchjax.inference.grid import Grid
+from batchjax.inference.links import probability_link
+from batchjax.inference.parameters import Block, Parameters
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The options that define a model, in the plain form that ``Result.model`` keeps."""
+
+    phi: str = "~1"
+    p: str = "~1"
+    phi_link: str = "logit"
+    p_link: str = "logit"
+    fix: list[str] | None = None
+    times: list[float] | None = None
+    per: float = 1.0
+    covariates: list[dict[str, list[Any]]] | None = None
+    recruitment: str | None = None
+    unmarked: str | None = None
+    recruits: str | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        data: BatchData,
+        *,
+        phi: str = "~1",
+        p: str = "~1",
+        phi_link: str = "logit",
+        p_link: str = "logit",
+        fix: Fixes = None,
+        times: Any = None,
+        per: float = 1.0,
+        covariates: Any = None,
+        recruitment: str | None = None,
+        unmarked: str = "removed",
+        recruits: str = "~1",
+    ) -> Specification:
+        """Check the user's options."""
+        from batchjax.data.covariates import read_covariates
+        from batchjax.data.times import parse_times
+
+        if recruitment not in (None, "poisson", "per-capita"):
+            raise InputError(f"recruitment is {recruitment!r}; it must be poisson or per-capita.")
+        if unmarked not in ("removed", "returned"):
+            raise InputError(f"unmarked is {unmarked!r}; it must be removed or returned.")
+        recruits = Formula("recruitment", recruits).text
+        if recruitment is None and (unmarked, recruits) != ("removed", "~1"):
+            raise InputError("unmarked and recruits belong to the joint model; add --recruitment.")
+        times = data.times if times is None else parse_times(times, data.occasions)
+        return cls(
+            Formula("phi", phi).text,
+            Formula("p", p).text,
+            probability_link(phi_link, "phi_link"),
+            probability_link(p_link, "p_link"),
+            [each.text for each in parse_fixes(fix, _names(recruitment))] or None,
+            None if times is None else times.tolist(),
+            float(per),
+            None if covariates is None else read_covariates(covariates),
+            recruitment,
+            unmarked if recruitment else None,
+            recruits if recruitment else None,
+        )
+
+    @classmethod
+    def of(cls, model: Mapping[str, Any]) -> Specification:
+        """The specification within a ``Result.model``."""
+        return cls(**{f.name: model[f.name] for f in fields(cls) if f.name in model})
+
+    @property
+    def fixes(self) -> list[Fix]:
+        return parse_fixes(self.fix, _names(self.recruitment))
+
+    @property
+    def name(self) -> str:
+        recruits = f" recruitment{self.recruits}" if self.recruits not in (None, "~1") else ""
+        return f"phi{self.phi} p{self.p}{recruits}"
+
+
+class BatchDesign:
+    """The design of ``phi`` and ``p``.
+
+    The kernels see a *cell* for each cohort and each *step* after its release. Cohorts with no
+    animals or no later count have none.
+
+    Attributes:
+        group, release: Each cohort's group and occasion of release, from 0.
+        taken: ``[cohort, step]``, whether that count was taken.
+        followed: ``[cohort, step]``, whether that count or a later one was taken.
+        occasion: ``[cohort, step]``, the occasion of that count.
+        marked: The parameters ``phi`` and ``p``. ``parameters`` may hold more, after them.
+        rows: For ``phi`` and ``p``, each ``[group, cohort, occasion]``'s row in its block, or -1.
+            In a joint model the diagonal stands for the unmarked animals.
+    """
+
+    def __init__(self, data: BatchData, specification: Specification) -> None:
+        self.data, self.specification = data, specification
+        self.notes: list[str] = []
+        self.grid = self._grid()
+        releases, recaptures, _ = data.counts
+        k = data.occasions
+        later = np.arange(k) > np.arange(k)[:, None]
+        counted = ~np.isnan(recaptures) & later & (releases > 0)[:, :, None]
+        ahead = np.logical_or.accumulate(counted[..., ::-1], axis=-1)[..., ::-1] & later
+        self.release, self.group = np.nonzero(counted.any(axis=-1).T)
+        occasion = self.release[:, None] + 1 + np.arange(k - 1)
+        self.occasion = np.minimum(occasion, k - 1)
+        self._cell = (self.group[:, None], self.release[:, None], self.occasion)
+        self.taken = counted[self._cell] & (occasion < k)
+        self.followed = ahead[self._cell] & (occasion < k)
+        self.gap = self.grid.gaps[self.occasion - 1] * self.followed
+
+        needed = {"phi": np.roll(ahead, -1, axis=-1), "p": counted}
+        if specification.recruitment:
+            each = np.arange(k)
+            needed["phi"][:, each[:-1], each[:-1]] = True
+            needed["p"][:, each, each] = ~np.isnan(self.catch(data.counts))
+        self.links = (specification.phi_link, specification.p_link)
+        self.rows, blocks = {}, []
+        for (name, cells), link in zip(needed.items(), self.links, strict=True):
+            formula = Formula(name, getattr(specification, name))
+            blocks.append(self.grid.block(formula, link, cells, specification.fixes))
+            self.rows[name] = np.full(cells.shape, -1, np.int32)
+            self.rows[name][cells] = blocks[-1].index
+        self.parameters = self.marked = Parameters(blocks)
+        self.size = self.marked.size
+        before = (*self._cell[:2], self.occasion - 1)
+        self.cell_rows = np.maximum([self.rows["phi"][before], self.rows["p"][self._cell]], 0)
+
+    def extend(self, blocks: Sequence[Block]) -> None:
+        """Follow ``phi`` and ``p`` with parameters that the marked cohorts do not depend on."""
+        self.parameters = Parameters([*self.marked.blocks.values(), *blocks])
+
+    def exact_cells(self, method: str, exact_until: int | None) -> np.ndarray:
+        """``[cohort, step]``: the counts for which these options ask the exact likelihood."""
+        early = self.occasion < (exact_until or self.data.occasions)
+        return self.taken & early & (method != "huggins")
+
+    def cells(self, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+        """``released[..., cohort]`` and ``recaptures[..., cohort, step]``, 0 where not taken."""
+        released = counts.releases[..., self.group, self.release]
+        return released, np.where(self.taken, counts.recaptures[(..., *self._cell)], 0.0)
+
+    def square(self, by_cell: np.ndarray, fill: np.ndarray | float = 0.0) -> np.ndarray:
+        """Values of the followed cells, as ``[group, cohort, occasion]``."""
+        square = np.array(np.broadcast_to(fill, self.rows["p"].shape), dtype=float)
+        where = (np.broadcast_to(x, self.followed.shape)[self.followed] for x in self._cell)
+        square[tuple(where)] = by_cell[self.followed]
+        return square
+
+    def rates(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Survival over each cell's whole interval, and its capture; ``[..., cohort, step]``."""
+        phi, p = (
+            self.parameters.values(name, theta)[..., rows]
+            for name, rows in zip(("phi", "p"), self.cell_rows, strict=True)
+        )
+        return phi**self.gap, p
+
+    def recapture_chance(self, theta: np.ndarray) -> np.ndarray:
+        """``Q``, the chance that a released animal is seen in each cell."""
+        survival, capture = self.rates(theta)
+        return np.cumprod(survival, axis=-1) * capture
+
+    @staticmethod
+    def catch(counts: Counts) -> np.ndarray:
+        """Each occasion's total catch; NaN where it is not known.
+
+        Without recorded totals every unmarked animal caught is taken to have been marked. That
+        is not believable of an occasion on which none was.
+        """
+        if counts.caught is not None:
+            return counts.caught
+        marked = np.where(counts.releases[..., None] > 0, counts.recaptures, 0).sum(axis=-2)
+        return np.where(counts.releases > 0, counts.releases + marked, np.nan)
+
+    def labels(self, cohort: np.ndarray, step: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The columns that name these cohorts, or cells, in a table."""
+        groups = self.data.groups
+        labels = {} if groups is None else {"group": np.array(groups)[self.group[cohort]]}
+        labels["cohort"] = self.release[cohort] + 1
+        return labels if step is None else labels | {"occasion": self.occasion[cohort, step] + 1}
+
+    def _grid(self) -> Grid:
+        from batchjax.data.covariates import align
+
+        options = self.specification
+        covariates = align(options.covariates, self.data) if options.covariates else {}
+        self.notes += dict.fromkeys(note for c in covariates.values() for note in c.notes)
+        return Grid(
+            self.data.occasions,
+            groups=self.data.groups,
+            times=None if options.times is None else np.array(options.times),
+            per=options.per,
+            covariates=covariates,
+        )
+
+
+def _names(recruitment: str | None) -> tuple[str, ...]:
+    return ("phi", "p", "initial", "recruitment") if recruitment else ("phi", "p")

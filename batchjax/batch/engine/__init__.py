@@ -1,0 +1,1 @@
+"""Computing the likelihood of marked cohorts: packing, latent sums, derivatives and memory."""

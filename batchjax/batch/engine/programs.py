@@ -1,0 +1,109 @@
+"""The programs that a batch-mark fit compiles: kernels, vectorised and with one array out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from batchjax.batch.engine.footprint import Kernel
+from batchjax.inference.autodiff import hessian_columns, value_gradient_hessian
+from batchjax_kernels.batch import study
+from batchjax_kernels.batch.banded import banded_moments
+from batchjax_kernels.batch.chain import Cohort
+from batchjax_kernels.batch.dense import dense_moments
+from batchjax_kernels.batch.factors import Factors
+from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
+from batchjax_kernels.batch.study import CellDesign, Exact, Links, Pseudo
+from batchjax_kernels.batch.windows import Lattice, Windows, plan_lattice
+
+
+def tilts(
+    theta: jax.Array, cohorts: Cohort, design: CellDesign, taken: jax.Array, links: Links
+) -> jax.Array:
+    return jax.vmap(lambda x, own: study.tilts(x, design, taken, own, links))(theta, cohorts)
+
+
+def differentiate(
+    theta: jax.Array,
+    pseudo: Pseudo,
+    exact: Exact | None,
+    design: CellDesign,
+    nudge: jax.Array,
+    links: Links,
+    columns: int,
+) -> jax.Array:
+    """For each point, a row for the gradient and then the Hessian's rows, each followed by its
+    derivatives in ``nudge``. The value takes the last place of the first row."""
+
+    def one(point: jax.Array, own: Pseudo, summed: Exact | None) -> jax.Array:
+        def gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            both = jax.value_and_grad(study.objective, (0, 1))
+            value, slopes = both(x, nudge, design, own, summed, links)
+            return jnp.concatenate(slopes), value
+
+        value, slopes, curvature = hessian_columns(gradient, point, columns)
+        return jnp.vstack([slopes.at[-1].set(value), curvature])
+
+    return jax.vmap(one)(theta, pseudo, exact)
+
+
+def excess_variance(
+    theta: jax.Array,
+    trials: jax.Array,
+    exact: Exact | None,
+    design: CellDesign,
+    links: Links,
+    columns: int,
+) -> jax.Array:
+    def one(point: jax.Array, own: jax.Array, summed: Exact | None) -> jax.Array:
+        def form(direction: jax.Array) -> jax.Array:
+            return study.excess_variance(direction, point, design, own, summed, links)
+
+        return value_gradient_hessian(form, jnp.zeros_like(point), columns)[2]
+
+    return jax.vmap(one)(theta, trials, exact)
+
+
+def plan_lattices(
+    released: jax.Array, counts: jax.Array, tilt: jax.Array, refinement: float, shift: float
+) -> jax.Array:
+    """``[cohort, field, state]``: the central path, the width needed, then the lattice."""
+
+    def one(*cohort: jax.Array) -> jax.Array:
+        centre, lattice = plan_lattice(cohort[0], cohort[1], cohort[2], refinement, shift)
+        width = jnp.full_like(centre, lattice_width(lattice.windows))
+        return jnp.stack([centre, width, *lattice.factors, *lattice.windows])
+
+    return jax.vmap(one)(released, counts, tilt)
+
+
+def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int) -> jax.Array:
+    """The moments of cohorts sorted by falling ``steps``, ``lanes`` at a time, in one array."""
+
+    def one(fields: jax.Array, length: jax.Array) -> jax.Array:
+        if kernel.name == "dense":
+            moments = dense_moments(fields[0, 0], fields[1], fields[2], length, width=kernel.width)
+        else:
+            function = lattice_moments if kernel.name == "lattice" else banded_moments
+            moments = function(unpack(fields), length, width=kernel.width)
+        head = jnp.zeros_like(moments.mean).at[:2].set(jnp.stack([moments.log_sum, moments.error]))
+        return jnp.vstack([head, moments.mean, moments.covariance])
+
+    def chunk(number: jax.Array, result: jax.Array) -> jax.Array:
+        first = number * lanes
+        fields = jax.lax.dynamic_slice_in_dim(inputs, first, lanes)
+        if lanes == 1:
+            found = one(fields[0], steps[first])[None]
+        else:
+            found = jax.vmap(one, (0, None))(fields, steps[first])
+        return jax.lax.dynamic_update_slice_in_dim(result, found, first, 0)
+
+    states = inputs.shape[-1]
+    chunks = (jnp.sum(steps > 0, dtype=jnp.int32) + lanes - 1) // lanes
+    empty = jnp.zeros((len(inputs), states + 2, states), inputs.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, empty)
+
+
+def unpack(fields: Any) -> Lattice:
+    split = len(Factors._fields)
+    return Lattice(Factors(*fields[:split]), Windows(*fields[split:]))

@@ -1,0 +1,190 @@
+"""What every layout of capture histories has in common: strings, frequencies, groups, losses."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from batchjax.data.histories import NOT_SAMPLED, HistoryData
+from batchjax.data.limits import check_history_size
+from batchjax.data.tables import cells
+from batchjax.data.tables.cells import DASH, NA, NUMBER
+from batchjax.data.tables.records import Records
+from batchjax.data.tables.table import Reading, Table
+from batchjax.data.wording import counted, quoted
+from batchjax.errors import InputError
+
+LOST = ("lost", "loss", "lossoncapture", "removed", "dead", "died")
+_YES, _NO = ("true", "t", "yes", "y", "x"), ("false", "f", "no", "n")
+_CODES = np.zeros(256, np.int8)
+_CODES[[ord("1"), ord(".")]] = 1, NOT_SAMPLED
+_RETYPE = "Format the column as text and enter the histories again"
+
+
+def from_strings(
+    texts: Sequence[str], occasions: int | None, place: Callable[[int], str], reading: Reading
+) -> np.ndarray:
+    """The matrix for histories such as ``0110.1``. ``place(i)`` names where history ``i`` is."""
+    texts = [text.replace(" ", "") for text in texts]
+    if all(re.fullmatch(r"1[01]*[.,]0+", text) for text in texts) and len(set(map(len, texts))) > 1:
+        texts = [cells.label(text) for text in texts]  # numbers that were saved as 1011.0
+    for i, text in enumerate(texts):
+        if not text or text.strip("01."):
+            raise InputError(f"{place(i)}: {_what_is_wrong(text)}")
+    lengths = np.array([len(text) for text in texts])
+    k = occasions or int(lengths.max())
+    check_history_size(len(texts), k, reading.name)
+    if (lengths != k).any():
+        _check_lengths(texts, lengths, occasions, place)
+        reading.note(
+            f"Restored the leading zeros of {counted((lengths < k).sum(), 'history', 'histories')}."
+        )
+        texts = [text.zfill(k) for text in texts]
+    elif occasions is None and len(texts) > 1 and all(text[0] == "1" for text in texts):
+        reading.note(
+            "Every history starts with 1. If a spreadsheet dropped leading zeros, give --occasions."
+        )
+    if k < 2:
+        raise reading.error("its histories have one occasion, and at least 2 are needed.")
+    return _CODES[np.frombuffer("".join(texts).encode(), np.uint8).reshape(-1, k)]
+
+
+def _what_is_wrong(text: str) -> str:
+    if not text:
+        return "the history is blank."
+    if re.fullmatch(r"\d[.,]?\d*[eE]\+?\d+", text):
+        return (
+            f"a spreadsheet turned this history into the number {quoted(text)}, which has lost "
+            f"digits. {_RETYPE}."
+        )
+    at = next(j for j, c in enumerate(text) if c not in "01.")
+    return (
+        f"the history {quoted(text)} has {quoted(text[at])} at occasion {at + 1}. Only 1 (caught), "
+        "0 (not caught) and . (not sampled) are read: there are no models for states or dead "
+        "recoveries. A negative frequency marks a loss on capture."
+    )
+
+
+def _check_lengths(
+    texts: Sequence[str], lengths: np.ndarray, occasions: int | None, place: Callable[[int], str]
+) -> None:
+    """Let unequal histories pass only if they are numbers whose zeros can be restored exactly."""
+    k = occasions or int(lengths.max())
+    numbers = all(text == "0" or (text[0] == "1" and "." not in text) for text in texts)
+    if not numbers or lengths.max() > k:
+        usual = occasions or int(np.bincount(lengths).argmax())
+        i = int((lengths > k if numbers else lengths != usual).argmax())
+        basis = "--occasions is" if occasions else "the others have"
+        raise InputError(
+            f"{place(i)}: the history {quoted(texts[i])} has {lengths[i]} occasions, but "
+            f"{basis} {usual}."
+        )
+    # A spreadsheet keeps 15 digits and turns the rest into zeros.
+    if lengths.max() > 15 and not any("1" in text[15:] for text in texts):
+        i = int(lengths.argmax())
+        raise InputError(
+            f"{place(i)}: a spreadsheet seems to have turned the histories into numbers, and "
+            f"{quoted(texts[i])} has lost its digits after the 15th. {_RETYPE}."
+        )
+    if occasions is None:
+        i = int(lengths.argmin())
+        raise InputError(
+            f"{place(i)}: the history {quoted(texts[i])} is shorter than others and none starts "
+            "with 0, so a spreadsheet seems to have turned them into numbers and dropped their "
+            f"leading zeros. Give the number of occasions (--occasions {k}?) to restore them."
+        )
+
+
+def flags(table: Table) -> np.ndarray:
+    """Each cell as 1 or 0, whether written as a number or a word; NaN for anything else."""
+    used = np.zeros(len(table.words.texts), bool)
+    used[table.codes] = True
+    numbers = table.words.values
+    values = np.where((numbers == 0) | (numbers == 1), numbers, np.nan).astype(np.float32)
+    for code in np.flatnonzero(used & np.isnan(values)).tolist():
+        word = table.words.texts[code].lower()
+        values[code] = 1 if word in _YES else 0 if word in _NO else np.nan
+    return values[table.codes]
+
+
+def names_of(groups: Any) -> list[str]:
+    if groups is None:
+        return []
+    items = groups.split(",") if isinstance(groups, str) else np.atleast_1d(groups).tolist()
+    names = [cells.clean(str(item)) for item in items]
+    if not all(names) or len(set(names)) < len(names):
+        raise InputError(f"--groups needs names that are all different, not {quoted(groups)}.")
+    return names
+
+
+def find_group(records: Records, groups: Any) -> np.ndarray | None:
+    """Each row's group: from the columns that ``groups`` names, or else the one headed group."""
+    named: list[Table | None] = [records.need([name]) for name in names_of(groups)]
+    columns = named or [records.find(cells.GROUP)]
+    parts = []
+    for column in filter(None, columns):
+        column.refuse(np.isin(column.kinds, (DASH, NA)), "every row needs a group, but this is {}.")
+        names, index = column.levels("group")
+        parts.append(np.array(names, object)[index])
+    return np.array([" ".join(names) for names in zip(*parts, strict=True)]) if parts else None
+
+
+def find_losses(records: Records) -> np.ndarray:
+    """Which rows a column such as ``lost`` marks."""
+    column = records.find(LOST)
+    if column is None:
+        return np.zeros(len(records.body), bool)
+    values = flags(column)[:, 0]
+    column.refuse(
+        np.isnan(values) & (column.kinds[:, 0] >= NUMBER),
+        "{} is not 1 or 0. This column says whether the animal was lost on capture.",
+    )
+    if (values == 1).any():
+        name = quoted(records.names[records.body.columns.tolist().index(column.columns[0])])
+        column.reading.note(f"The column {name} was read as marking losses on capture.")
+    return values == 1
+
+
+def covariate_columns(records: Records) -> dict[str, np.ndarray]:
+    """The columns that are left. A slip in one that no model may use must not stop the reading."""
+    found = {}
+    for name, column in records.rest().items():
+        if not column.codes.any():
+            continue
+        try:
+            found[name] = column.variable()
+        except InputError as error:
+            column.reading.note(f"The column {quoted(name)} is not available to models: {error}")
+    return found
+
+
+def assemble(
+    reading: Reading,
+    layout: str,
+    histories: np.ndarray,
+    freq: np.ndarray,
+    *,
+    lost: np.ndarray | None = None,
+    group: np.ndarray | None = None,
+    covariates: dict[str, np.ndarray] | None = None,
+    **occasions: Any,
+) -> HistoryData:
+    """The data without its rows of frequency 0. A negative frequency is a loss on capture."""
+    keep = slice(None) if freq.all() else freq != 0
+    if not freq.all():
+        histories = histories[keep]
+    histories.flags.writeable = False
+    if not (histories.max(initial=0) == 1):
+        raise reading.error("no animal in it was ever caught.")
+    return HistoryData(
+        histories,
+        np.abs(freq[keep]),
+        lost=((freq < 0) if lost is None else lost | (freq < 0))[keep],
+        group=None if group is None else group[keep],
+        covariates={name: values[keep] for name, values in (covariates or {}).items()},
+        source=reading.name,
+        layout=layout,
+        notes=tuple(reading.notes),
+        **occasions,
+    )

@@ -1,0 +1,133 @@
+"""Laying formulas and closed models over the periods and occasions of a robust design."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batchjax.errors import InputError
+from batchjax.histories.robust.options import Models
+from batchjax.histories.robust.packing import count_terms
+from batchjax.inference.autodiff import bucket, pad_to
+from batchjax.inference.formula import Formula
+from batchjax.inference.grid import Grid
+from batchjax.inference.parameters import Block, Parameters, Variable, build_block
+
+_COHORT_VARIABLES = ("cohort", "Cohort", "age", "Age")
+
+
+class PeriodDesign(NamedTuple):
+    """What the likelihood needs of a model: ``matrix @ theta + offset`` gives a list of predictors,
+    and the next five arrays, over [group, period, ...], point into it. Place -1 holds zero.
+
+    ``effects`` is None without heterogeneity, and ``entries`` in the conditional likelihood.
+    """
+
+    matrix: Any
+    offset: Any
+    phi: Any
+    capture: Any
+    recapture: Any
+    effects: Any
+    entries: Any
+    gaps: Any
+    terms: Any
+    heterogeneous: Any
+
+
+class Layout(NamedTuple):
+    """A model's parameters, and how they reach the likelihood."""
+
+    parameters: Parameters
+    design: PeriodDesign
+    models: Models
+
+
+def lay_out(
+    sampled: np.ndarray,
+    models: Models,
+    grid: Grid,
+    formulas: Mapping[str, str | None],
+    *,
+    entries: bool = False,
+) -> Layout:
+    """Build the model over ``sampled[group, period, occasion]``.
+
+    A parameter with no formula takes its own value wherever ``models`` lets it vary. With
+    ``entries``, N_1 and the births are parameters too, as the Poisson likelihood needs.
+    """
+    mixed, timed = models.among("Mh", "Mth"), models.among("Mt", "Mth")
+    for name in ("p", "c"):
+        if formulas.get(name) is not None and mixed.any():
+            raise InputError(
+                f"A formula for {name} cannot be combined with heterogeneity, where each animal "
+                "has its own capture probability. Give a formula for phi alone."
+            )
+    if formulas.get("p") is not None and timed.any():
+        raise InputError(
+            "The model Mt and a formula for p both say how p varies. Keep one: "
+            "Mt is p='~time:secondary'."
+        )
+    periods = np.ones(sampled.shape[:2], bool)
+    terms, never = count_terms(models), np.zeros_like(timed)
+    responsive = models.among("Mb") | (formulas.get("c") is not None)
+    # Columns of Chao's model beyond a short period's length belong to longer periods.
+    effects = periods[..., None] & terms[:, :, 1:].any(axis=1)
+    plans = {
+        "phi": ("logit", periods & (np.arange(len(timed)) < len(timed) - 1), never),
+        "p": ("logit", sampled & ~mixed[:, None], timed),
+        "c": ("logit", sampled & (sampled.cumsum(-1) > 1) & responsive[:, None], never),
+        "beta": ("identity", sampled & mixed[:, None], timed),
+        "tau": ("identity", effects, ~never & (terms.shape[-1] > 2)),
+        "entries": ("log", periods & entries, never),
+    }
+    blocks, places, rows = [], {}, 0
+    for name, (link, cells, varies) in plans.items():
+        places[name] = np.full(cells.shape, -1)
+        if cells.any():
+            blocks.append(_block(name, formulas.get(name), link, cells, varies, grid))
+            places[name][cells] = rows + blocks[-1].index
+            rows += len(blocks[-1].offset)
+    parameters = Parameters(blocks)
+    matrix = np.concatenate([parameters.widen(block.name) for block in blocks])
+    shape = (bucket(rows + 1, 64), bucket(parameters.size, 24))
+    capture = np.maximum(places["p"], places["beta"])
+    design = PeriodDesign(
+        matrix=pad_to(matrix, shape),
+        offset=pad_to(np.concatenate([block.offset for block in blocks]), shape[:1]),
+        phi=places["phi"],
+        capture=capture,
+        recapture=np.where(places["c"] >= 0, places["c"], capture),
+        effects=places["tau"] if mixed.any() else None,
+        entries=places["entries"] if entries else None,
+        gaps=np.append(grid.gaps, 1.0),
+        terms=terms[:, :, 1:],
+        heterogeneous=mixed,
+    )
+    return Layout(parameters, design, models)
+
+
+def _block(
+    name: str, text: str | None, link: str, cells: np.ndarray, varies: np.ndarray, grid: Grid
+) -> Block:
+    """``varies`` marks the periods in which, with no formula, each occasion has its own value."""
+    group, period, *within = np.nonzero(cells)
+    labels, variables = grid.cells(group, period, period)
+    labels = {key: labels[key] for key in ("group", "occasion") if key in labels}
+    variables = {key: each for key, each in variables.items() if key not in _COHORT_VARIABLES}
+    if within:
+        labels["secondary"] = within[0] + 1
+        variables["secondary"] = Variable(within[0] + 1, ("secondary",))
+        variables["Secondary"] = Variable(within[0].astype(float), ("secondary",))
+    if text is not None:
+        return build_block(Formula(name, text), link, labels, variables)
+    names = np.char.add("period ", labels["occasion"].astype(str))
+    keys = [key for key in labels if key != "secondary" or varies[period].any()]
+    if "secondary" in keys:
+        names = np.where(
+            varies[period], np.char.add(names, [f".{j + 1}" for j in within[0]]), names
+        )
+    if "group" in keys:
+        names = np.char.add(np.char.add(labels["group"], ", "), names)
+    own = {"each": Variable(names.astype(object), tuple(keys))}
+    return build_block(Formula(name, "~0+each"), link, labels, own)

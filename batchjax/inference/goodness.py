@@ -1,0 +1,68 @@
+"""Goodness of fit: residuals, two discrepancies, and overdispersion."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_LEAST_EXPECTED = 1.0  # smaller expected counts make Pearson's statistic erratic
+
+
+class Cells(NamedTuple):
+    """The counts that a fit is checked against, as ``[..., count]``."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+    variance: np.ndarray
+
+
+def discrepancies(cells: Cells, counted: np.ndarray) -> np.ndarray:
+    """Pearson's statistic over the ``counted`` cells, and Freeman and Tukey's over all."""
+    pearson = np.where(counted, _residuals(cells) ** 2, 0).sum(axis=-1)
+    tukey = 4 * ((np.sqrt(cells.observed) - np.sqrt(cells.expected)) ** 2).sum(axis=-1)
+    return np.stack([pearson, tukey], axis=-1)
+
+
+def large_enough(cells: Cells) -> np.ndarray:
+    return (cells.expected >= _LEAST_EXPECTED) & (cells.variance > 1e-6)
+
+
+def expected_table(labels: dict[str, Any], cells: Cells) -> pd.DataFrame:
+    numbers = {
+        "observed": cells.observed,
+        "expected": cells.expected,
+        "residual": _residuals(cells),
+    }
+    return pd.DataFrame(labels | numbers, copy=False)
+
+
+def goodness_table(cells: Cells, rank: int, replicates: np.ndarray | None) -> pd.DataFrame:
+    """A row for each discrepancy. ``replicates`` holds those of the bootstrap's refits.
+
+    A cohort's counts are correlated, so neither statistic is chi-squared. A p-value comes only
+    from the bootstrap. ``chat`` is the statistic over its bootstrap mean, or else over ``df``.
+    """
+    counted = large_enough(cells)
+    value = discrepancies(cells, counted)
+    df = np.array([counted.sum() - rank if counted.sum() > rank else np.nan, np.nan])
+    typical, p_value = df, np.full(2, np.nan)
+    if replicates is not None and len(replicates):
+        typical = np.where(replicates.any(axis=0), replicates.mean(axis=0), np.nan)
+        p_value = (1 + (replicates >= value).sum(axis=0)) / (1 + len(replicates))
+    columns = {"statistic": ["Pearson", "Freeman-Tukey"], "value": value, "df": df}
+    return pd.DataFrame(columns | {"chat": value / typical, "p_value": p_value}, copy=False)
+
+
+def misfit_warning(chat: float, df: float, p_value: float) -> list[str]:
+    """A warning where Pearson's statistic is clearly too large."""
+    clear = p_value < 0.01 if np.isfinite(p_value) else chat > 1 + 4 * np.sqrt(2 / df)
+    if not clear:
+        return []
+    return [
+        f"The counts vary more than this model allows (c-hat {chat:.3g}), so the intervals are too "
+        "narrow. Try a richer model, or widen them with --chat estimate."
+    ]
+
+
+def _residuals(cells: Cells) -> np.ndarray:
+    return (cells.observed - cells.expected) / np.sqrt(np.maximum(cells.variance, 1e-12))

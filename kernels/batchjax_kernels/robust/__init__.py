@@ -1,0 +1,1 @@
+"""Kernels for the robust design (Yauck 2019)."""

@@ -1,0 +1,1 @@
+"""Kernels for the unmarked animals of a batch-mark study."""
