@@ -12,14 +12,13 @@ from batchjax.errors import BatchjaxError, EstimationError, InputError
 
 if TYPE_CHECKING:
     from batchjax.batch.bayes.export import to_arviz
-    from batchjax.batch.compare import compare
     from batchjax.batch.fit import fit
     from batchjax.batch.loglik import loglik
-    from batchjax.batch.predict import predict
     from batchjax.data.batch import BatchData
     from batchjax.data.batch.read import read_batch
     from batchjax.data.histories import HistoryData
     from batchjax.data.histories.read import read_histories
+    from batchjax.families import compare, predict
     from batchjax.histories.closed import closed
     from batchjax.histories.open import open as open
     from batchjax.histories.robust import robust
@@ -35,7 +34,7 @@ _HOMES = {
     "HistoryData": "data.histories",
     "Result": "inference.result",
     "closed": "histories.closed",
-    "compare": "batch.compare",
+    "compare": "families",
     "design": "studies.planning",
     "devices": "inference.devices",
     "fit": "batch.fit",
@@ -44,7 +43,7 @@ _HOMES = {
     "loglik": "batch.loglik",
     "merge": "studies.study",
     "open": "histories.open",
-    "predict": "batch.predict",
+    "predict": "families",
     "read_batch": "data.batch.read",
     "read_histories": "data.histories.read",
     "robust": "histories.robust",

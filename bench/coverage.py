@@ -66,12 +66,12 @@ def coverage(studies: int) -> None:
         fits = estimate_many(releases, recaptures, **options, **METHODS[method])
         truths = {
             "phi": 0.75,
-            "p": capture[fits.labels["p"].get("occasion", np.array([1])) - 1],
+            "p": capture[[label.get("occasion", 1) - 1 for label in fits.quantities["p"].labels]],
             "N": size,
         }
         cells = []
         for name, truth in truths.items():
-            found = fits.estimates[name]
+            found = fits.quantities[name].columns
             # A fit with no interval counts as a miss, unless the model never gives one there.
             inside = (found["lower"] <= truth) & (truth <= found["upper"])
             rates = 100 * inside.mean(axis=0)[(found["status"] == "ok").any(axis=0)]

@@ -6,8 +6,8 @@ import numpy as np
 
 import batchjax as bj
 from batchjax.batch.design import BatchDesign, Specification
-from batchjax.batch.engine.information import rough_start
 from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.engine.sums import Sums
 from batchjax.inference.devices import place
 from bench.timing import timed

@@ -4,18 +4,14 @@ Run as ``python -m bench.open_closed``. Times are CPU seconds of a second call, 
 compilation.
 """
 
-import shutil
-import subprocess
-import tempfile
-import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import batchjax as bj
 from batchjax.histories.open.many import estimate_many
 from batchjax.histories.statistics import summarise
+from bench.timing import in_rcapture, timed
 
 ANALYSES = {
     "Jolly-Seber": ("open", {}),
@@ -28,13 +24,6 @@ ANALYSES = {
     "Coverage": ("closed", {"model": "coverage", "bootstrap": 200}),
     "All closed models": ("closed", {"bootstrap": 200}),
 }
-
-
-def seconds(call):
-    call()
-    start = time.process_time()
-    call()
-    return time.process_time() - start
 
 
 def simulate(kind, animals, occasions, seed=1):
@@ -51,7 +40,7 @@ def scaling():
     print("5,000 animals and 10 occasions; then the ratios for ten times as many of each")
     for name, (kind, options) in ANALYSES.items():
         base, animals, occasions = (
-            seconds(partial(getattr(bj, kind), simulate(kind, *size), **options))
+            timed(partial(getattr(bj, kind), simulate(kind, *size), **options), 1).cpu
             for size in ((5_000, 10), (50_000, 10), (5_000, 100))
         )
         ratios = f"animals {animals / base:5.1f}   occasions {occasions / base:5.1f}"
@@ -71,22 +60,8 @@ def many():
     index = np.repeat(np.arange(len(sets)), [len(data.freq) for data in sets])
     statistics = summarise(bj.HistoryData(*rows), [1] * 7, group=index)
     for births in ("~1", "~time"):
-        taken = seconds(partial(estimate_many, statistics, births=births))
+        taken = timed(partial(estimate_many, statistics, births=births), 1).cpu
         print(f"{len(sets):,} POPAN fits of 7 occasions, births{births}: {taken:.1f} s")
-
-
-def rcapture(call, data):
-    """Rcapture's CPU seconds, or None if it is not installed."""
-    if not shutil.which("Rscript"):
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(Path(folder) / "x.txt", data.histories, fmt="%d")
-        code = (
-            'library(Rcapture); X <- as.matrix(read.table("x.txt")); '
-            f"cat(sum(system.time(suppressWarnings({call}))[1:2]))"
-        )
-        run = subprocess.run(["Rscript", "-e", code], cwd=folder, capture_output=True, text=True)
-    return float(run.stdout) if run.returncode == 0 else None
 
 
 def peer():
@@ -96,12 +71,11 @@ def peer():
     ):
         for occasions in (6, 12):
             data = simulate(kind, 2_000, occasions)
-            ours, theirs = (
-                seconds(partial(getattr(bj, kind), data, **options)),
-                rcapture(call, data),
-            )
-            if theirs is None:
-                return print("Rcapture is not installed, or failed, so there is no comparison.")
+            ours = timed(partial(getattr(bj, kind), data, **options), 1).cpu
+            found = in_rcapture(f"cat(sum(system.time(suppressWarnings({call}))[1:2]))", data)
+            if found is None:
+                return print("Rcapture is not installed, so there is no comparison.")
+            (theirs,) = found
             print(f"{call}, {occasions} occasions: {theirs:.2f} s, {theirs / ours:.1f} times ours")
 
 

@@ -5,39 +5,23 @@ The voles are Rcapture's ``mvole`` as a CSV file; without it, a study of its siz
 """
 
 import argparse
-import shutil
-import subprocess
-import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
 
 import batchjax as bj
+from bench.timing import in_rcapture, timed
 
 VOLES = Path(__file__).resolve().parents[2] / "shared" / "data" / "mvole.csv"
 PEER = """
-library(Rcapture)
-histories <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
-fit <- function() robustd.0(histories, vt = rep(5, 6), vm = "M0", neg = FALSE)
+fit <- function() robustd.0(X, vt = rep(5, 6), vm = "M0", neg = FALSE)
 found <- fit()
 taken <- replicate(3, system.time(fit()))
 cat(median(taken[3, ]), median(taken[1, ] + taken[2, ]), found$N[, 1])
 """
-
-
-def measure(call: Callable[[], Any], repeats: int) -> tuple[float, np.ndarray]:
-    """The seconds of the first call, and the median wall and CPU seconds of later ones."""
-    taken = []
-    for _ in range(repeats + 1):
-        wall, cpu = time.perf_counter(), time.process_time()
-        call()
-        taken.append((time.perf_counter() - wall, time.process_time() - cpu))
-    return taken[0][0], np.array([median(each) for each in zip(*taken[1:], strict=True)])
 
 
 def peak_megabytes(call: Callable[[], Any]) -> float:
@@ -47,18 +31,6 @@ def peak_megabytes(call: Callable[[], Any]) -> float:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
-
-
-def run_peer(data: bj.HistoryData) -> np.ndarray | None:
-    """Rcapture's wall and CPU seconds, then its estimates of N."""
-    if not shutil.which("Rscript"):
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        table, script = Path(folder, "histories.csv"), Path(folder, "peer.R")
-        np.savetxt(table, np.repeat(data.histories, data.freq, axis=0), "%d", ",")
-        script.write_text(PEER)
-        done = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
-    return np.array(done.stdout.split(), float) if done.returncode == 0 else None
 
 
 def devices(weeks: int, phi: float, births: float) -> bj.HistoryData:
@@ -76,9 +48,10 @@ def run(path: Path) -> None:
     def small() -> bj.Result:
         return bj.robust(voles, periods=[5] * 6, model="M0")
 
-    first, ours = measure(small, 200)
+    timing = timed(small, 200)
+    first, ours = timing.first, np.array([timing.warm, timing.cpu])
     print(f"Voles, M0: first {first:.1f} s, warm {1e3 * ours[0]:.1f} ms (CPU {1e3 * ours[1]:.1f})")
-    peer = run_peer(voles)
+    peer = in_rcapture(PEER, voles)
     if peer is None:
         print("  Rcapture is not installed, so there are no ratios to it.")
     else:
@@ -102,7 +75,8 @@ def run(path: Path) -> None:
             def large(data: bj.HistoryData = data, replicates: int = replicates) -> bj.Result:
                 return bj.robust(data, model="Mh", bootstrap=replicates)
 
-            first, warm = measure(large, 1 if replicates else 5)
+            timing = timed(large, 1 if replicates else 5)
+            first, warm = timing.first, np.array([timing.warm, timing.cpu])
             cost = np.append(warm, peak_megabytes(large))
             base = cost if base is None else base
             print(

@@ -5,6 +5,7 @@ import platform
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from batchjax import HistoryData
 from batchjax.inference.devices import cores
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -22,6 +26,11 @@ class Timing(NamedTuple):
     warm: float  # the median of later calls
     cores: float  # CPU time over wall time, in those
     result: Any
+
+    @property
+    def cpu(self) -> float:
+        """The CPU time of a warm call."""
+        return self.warm * self.cores
 
 
 def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
@@ -75,6 +84,16 @@ def in_r(code: str) -> list[float]:
     """The numbers on the last line that the code prints."""
     output = subprocess.check_output(["Rscript", "-e", code], text=True, stderr=subprocess.DEVNULL)
     return [float(x) for x in output.splitlines()[-1].split()]
+
+
+def in_rcapture(code: str, data: HistoryData) -> list[float] | None:
+    """``in_r``, with the histories as the matrix ``X``; None if Rcapture is not installed."""
+    if not has_peer("Rcapture"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "histories.txt")
+        np.savetxt(table, np.repeat(data.histories, data.freq, axis=0), "%d")
+        return in_r(f'library(Rcapture); X <- as.matrix(read.table("{table.as_posix()}")); {code}')
 
 
 def hardware() -> str:

@@ -8,11 +8,29 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import batchjax as bj
+from tests.oracles.batch import study_loglik
 
 ROOT = Path(__file__).resolve().parents[1]
+
+# For each example: the start of a printed line, the true value of the number that follows, and how
+# far off it may be. That is about three standard errors where the truth is a simulation's setting.
+KEY_NUMBERS = {
+    "batch_marks.py": [("phi +-", 0.75, 0.12), (r"1 +p +10\.0", 1 - np.exp(-0.08 * 10), 0.17)],
+    "closed_population.py": [("Mh Darroch +N", 500, 70)],
+    "open_population.py": [("phi +-", 0.8, 0.045), ("p +-", 0.45, 0.055), ("N +1", 1500 / 7, 63)],
+    # The maximum for Table 1 of Cowen et al. (2014), as in the reference values.
+    "own_optimiser.py": [("phi", 0.93258, 2e-5), (r"phi \S+ p", 0.60087, 2e-5)],
+    # At the releases that the plan asks for, the simulated error of survival is the target.
+    "plan_a_study.py": [(r"2 +\d+ +phi +\S+", 0.03, 0.006)],
+    "plot_estimates.py": [("phi +6", 0.5, 0.08), ("phi +10", 0.85, 0.1), ("p +-", 0.35, 0.03)],
+    "robust_design.py": [("10-22 62-74", 0.5, 0.18), ("The 95% .* alive in", 0.95 * 76, 6)],
+    "unmarked_animals.py": [("phi +-", 0.8, 0.05), ("recruitment +-", 5000 / 7, 55)],
+}
 
 
 def python(*arguments, cwd=None):
@@ -21,15 +39,33 @@ def python(*arguments, cwd=None):
     return done.stdout
 
 
+def number_after(start, output):
+    found = re.search(rf"^{start} +(-?\d+\.?\d*)", output, re.MULTILINE)
+    assert found, f"no number after {start!r} in:\n{output}"
+    return float(found[1])
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_examples_run(script, tmp_path):
-    assert python(script, cwd=tmp_path) or list(tmp_path.iterdir())
+    output = python(script, cwd=tmp_path)
+    for start, truth, tolerance in KEY_NUMBERS[script.name]:
+        assert number_after(start, output) == pytest.approx(truth, abs=tolerance), start
 
 
 def test_the_python_in_the_readme_runs(tmp_path):
     blocks = (ROOT / "README.md").read_text().split("```python\n")[1:]
     code = "\n".join(block.split("```")[0] for block in blocks)
-    assert "phi" in python("-c", code, cwd=ROOT)
+    output = python("-c", code, cwd=ROOT)
+    releases, recaptures = [21, 22, 17, 6], [[0, 16, 9, 11], [0, 0, 15, 12], [0, 0, 0, 4], [0] * 4]
+    best = minimize(
+        lambda x: -study_loglik(releases, recaptures, x[0], x[1:]),
+        [0.8, 0.6, 0.6, 0.6],
+        bounds=[(0.01, 1 - 1e-9)] * 4,
+        tol=1e-12,
+    )
+    assert number_after("Log-likelihood", output) == pytest.approx(-best.fun, abs=1e-4)
+    printed = [number_after(start, output) for start in ("phi +-", "p +2", "p +3", "p +4")]
+    assert printed == pytest.approx(best.x, abs=2e-4)
 
 
 def test_importing_loads_nothing_heavy():

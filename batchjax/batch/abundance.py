@@ -6,9 +6,10 @@ import numpy as np
 
 from batchjax.batch.design import BatchDesign
 from batchjax.data.batch import Counts
-from batchjax.inference.covariance import Covariance, covariance
+from batchjax.inference.covariance import covariance
+from batchjax.inference.fitted import Maxima
 from batchjax.inference.intervals import abundance_interval, normal_quantile
-from batchjax.inference.rows import wald_columns
+from batchjax.inference.rows import Columns, wald_columns
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 
@@ -20,58 +21,63 @@ class CaptureDesign(NamedTuple):
     row: np.ndarray  # the row of the estimates that holds this p, or -1
 
 
-def capture_design(model: BatchDesign) -> CaptureDesign:
+def capture_design(design: BatchDesign) -> CaptureDesign:
     """Where no marked animal was at risk, as on occasion 1, the formula for ``p`` is extended."""
-    block = model.parameters["p"]
-    groups, k = len(model.rows["p"]), model.data.occasions
-    row = model.rows["p"].max(axis=1)
+    block = design.parameters["p"]
+    groups, k = len(design.rows["p"]), design.data.occasions
+    row = design.rows["p"].max(axis=1)
     if "occasion" not in block.labels:
         row = np.broadcast_to(row.max(axis=1, keepdims=True), row.shape)
     row = row.ravel()
     matrix, offset = block.matrix[row], block.offset[row]
-    if varies_among_animals(model):
+    if varies_among_animals(design):
         return CaptureDesign(
-            model.parameters.widen("p", matrix * np.nan), offset * np.nan, 0 * row - 1
+            design.parameters.widen("p", matrix * np.nan), offset * np.nan, 0 * row - 1
         )
     if len(absent := np.flatnonzero(row < 0)):
         group, occasion = np.unravel_index(absent, (groups, k))
-        variables = model.grid.cells(group, occasion, occasion)[1]
+        variables = design.grid.cells(group, occasion, occasion)[1]
         columns = {name: variable.values for name, variable in variables.items()}
         matrix[absent], offset[absent] = block.at(columns, len(absent))
-    return CaptureDesign(model.parameters.widen("p", matrix), offset, row)
+    return CaptureDesign(design.parameters.widen("p", matrix), offset, row)
 
 
-def varies_among_animals(model: BatchDesign) -> bool:
+def capture_estimates(
+    design: BatchDesign, capture: CaptureDesign, maxima: Maxima, level: float = 0.95
+) -> Columns:
+    point = (maxima.theta, maxima.covariance, maxima.redundant)
+    return wald_columns(design.parameters["p"].link, capture.matrix, capture.offset, *point, level)
+
+
+def varies_among_animals(design: BatchDesign) -> bool:
     """Whether ``p`` depends on cohort or age, neither of which an unmarked animal has."""
-    return bool({"cohort", "age"} & model.parameters["p"].labels.keys())
+    return bool({"cohort", "age"} & design.parameters["p"].labels.keys())
 
 
 def abundance(
-    model: BatchDesign,
-    design: CaptureDesign,
+    design: BatchDesign,
+    capture: CaptureDesign,
     counts: Counts,
-    theta: np.ndarray,
-    spread: Covariance,
-    redundant: np.ndarray,
+    maxima: Maxima,
     capture_score: np.ndarray,
     level: float,
-    inflation: float = 1.0,
 ) -> dict[str, np.ndarray]:
-    """The columns of the estimates of ``N``, as ``[..., group * occasion]``.
+    """The columns of the estimates of ``N``, as ``[set, group * occasion]``.
 
     ``N - n / p`` varies with the catch ``n``, with the estimate of ``p``, and with their
     covariance: the marked animals in the catch are also what estimates ``p``. ``capture_score``
     is the covariance of the estimates with each occasion's marked catch, given the number alive.
     """
-    link = model.parameters["p"].link
-    p = wald_columns(link, design.matrix, design.offset, theta, spread, redundant, level)
+    theta, spread, inflation = maxima.theta, maxima.covariance, maxima.inflation
+    link = design.parameters["p"].link
+    p = capture_estimates(design, capture, maxima, level)
     shape = p["estimate"].shape
-    caught = model.catch(counts).reshape(shape)
+    caught = design.catch(counts).reshape(shape)
     recaptured = np.nansum(counts.recaptures, axis=-2).reshape(shape)
     chance = np.where(p["estimate"] > 0, p["estimate"], np.nan)
     estimate = caught / chance
-    slope = link.slope(theta @ design.matrix.T + design.offset)
-    shared = slope * np.einsum("ni,...in->...n", design.matrix, capture_score) * inflation
+    slope = link.slope(theta @ capture.matrix.T + capture.offset)
+    shared = slope * np.einsum("ni,...in->...n", capture.matrix, capture_score) * inflation
     # An estimated covariance must not exceed what the two variances allow.
     most = np.sqrt(inflation * recaptured * (1 - chance)) * p["se"]
     variance = inflation * caught * (1 - chance) + (estimate * p["se"]) ** 2
@@ -79,7 +85,7 @@ def abundance(
     se = np.sqrt(np.maximum(variance, 0)) / chance
     lower, upper = abundance_interval(estimate, se, caught, level)
     # Near p = 1 the delta method is too sure, so a vague p lends N the reach of its own interval.
-    vague = spread.variance(design.matrix) > 1
+    vague = spread.variance(capture.matrix) > 1
     lower = np.where(vague, np.minimum(lower, caught / np.maximum(p["upper"], 1e-300)), lower)
     upper = np.where(vague, np.maximum(upper, edge_upper(caught, p["lower"], level)), upper)
     lower = np.where(lower < caught + 1, caught, lower)  # animals come whole

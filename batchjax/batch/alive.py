@@ -15,11 +15,11 @@ def alive_table(objective: MarkedObjective, fitted: Fitted, level: float) -> pd.
     """
     from scipy.special import betaincinv
 
-    model = objective.model
-    mean, variance, slopes = (x[model.followed] for x in objective.alive(fitted.theta))
+    design = objective.design
+    mean, variance, slopes = (x[design.followed] for x in objective.alive(fitted.theta))
     variance = np.maximum(variance, 0) + fitted.covariance.variance(slopes)
     later = np.maximum.accumulate(objective.recaptures[0, :, ::-1], axis=1)[:, ::-1]
-    cohort, step = np.nonzero(model.followed)
+    cohort, step = np.nonzero(design.followed)
     least, most = later[cohort, step], objective.released[0, cohort]
     mean = np.clip(mean, least, most)  # only rounding can take it outside
     span = most - least + 1
@@ -31,6 +31,6 @@ def alive_table(objective: MarkedObjective, fitted: Fitted, level: float) -> pd.
     columns |= dict(zip(("lower", "upper"), np.minimum(quantiles, most), strict=True))
     known = fitted.estimable(slopes / (1 + mean[:, None]))
     return pd.DataFrame(
-        model.labels(cohort, step)
+        design.labels(cohort, step)
         | {name: np.where(known, x, np.nan) for name, x in columns.items()}
     )

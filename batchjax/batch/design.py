@@ -1,20 +1,24 @@
-"""A batch-mark model: formulas laid over the cohorts and occasions of a study."""
+"""A batch-mark design: formulas laid over the cohorts and occasions of a study."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from batchjax.batch.joint.counts import FATES
 from batchjax.data.batch import BatchData, Counts
+from batchjax.data.inputs import Inputs
 from batchjax.errors import InputError
+from batchjax.inference.design import Design
 from batchjax.inference.fixed import Fix, Fixes, parse_fixes
 from batchjax.inference.formula import Formula
-from batchjax.inference.grid import Grid
+from batchjax.inference.grid import Grid, is_cell
 from batchjax.inference.links import probability_link
 from batchjax.inference.parameters import Block, Parameters
+from batchjax.options import choice, choice_or_none
 
 
 @dataclass(frozen=True)
@@ -49,19 +53,16 @@ class Specification:
         recruitment: str | None = None,
         unmarked: str = "removed",
         recruits: str = "~1",
+        inputs: Inputs | None = None,
     ) -> Specification:
         """Check the user's options."""
-        from batchjax.data.covariates import read_covariates
-        from batchjax.data.times import parse_times
-
-        if recruitment not in (None, "poisson", "per-capita"):
-            raise InputError(f"recruitment is {recruitment!r}; it must be poisson or per-capita.")
-        if unmarked not in ("removed", "returned"):
-            raise InputError(f"unmarked is {unmarked!r}; it must be removed or returned.")
+        inputs = inputs or Inputs()
+        recruitment = choice_or_none("recruitment", recruitment, ("poisson", "per-capita"))
+        unmarked = choice("unmarked", unmarked, FATES)
         recruits = Formula("recruitment", recruits).text
         if recruitment is None and (unmarked, recruits) != ("removed", "~1"):
             raise InputError("unmarked and recruits belong to the joint model; add --recruitment.")
-        times = data.times if times is None else parse_times(times, data.occasions)
+        times = data.times if times is None else inputs.times(times, data.occasions)
         return cls(
             Formula("phi", phi).text,
             Formula("p", p).text,
@@ -70,29 +71,19 @@ class Specification:
             [each.text for each in parse_fixes(fix, _names(recruitment))] or None,
             None if times is None else times.tolist(),
             float(per),
-            None if covariates is None else read_covariates(covariates),
+            inputs.covariates(covariates),
             recruitment,
             unmarked if recruitment else None,
             recruits if recruitment else None,
         )
 
-    @classmethod
-    def of(cls, model: Mapping[str, Any]) -> Specification:
-        """The specification within a ``Result.model``."""
-        return cls(**{f.name: model[f.name] for f in fields(cls) if f.name in model})
-
     @property
     def fixes(self) -> list[Fix]:
         return parse_fixes(self.fix, _names(self.recruitment))
 
-    @property
-    def name(self) -> str:
-        recruits = f" recruitment{self.recruits}" if self.recruits not in (None, "~1") else ""
-        return f"phi{self.phi} p{self.p}{recruits}"
 
-
-class BatchDesign:
-    """The design of ``phi`` and ``p``.
+class BatchDesign(Design):
+    """The design of ``phi`` and ``p``, and in a joint model of ``initial`` and ``recruitment``.
 
     The kernels see a *cell* for each cohort and each *step* after its release. Cohorts with no
     animals or no later count have none.
@@ -107,10 +98,13 @@ class BatchDesign:
             In a joint model the diagonal stands for the unmarked animals.
     """
 
+    data: BatchData
+
     def __init__(self, data: BatchData, specification: Specification) -> None:
-        self.data, self.specification = data, specification
-        self.notes: list[str] = []
-        self.grid = self._grid()
+        self.specification = specification
+        self.grid = Grid.over(
+            data, specification.times, specification.per, specification.covariates
+        )
         releases, recaptures, _ = data.counts
         k = data.occasions
         later = np.arange(k) > np.arange(k)[:, None]
@@ -136,14 +130,42 @@ class BatchDesign:
             blocks.append(self.grid.block(formula, link, cells, specification.fixes))
             self.rows[name] = np.full(cells.shape, -1, np.int32)
             self.rows[name][cells] = blocks[-1].index
-        self.parameters = self.marked = Parameters(blocks)
+        self.marked = Parameters(blocks)
         self.size = self.marked.size
         before = (*self._cell[:2], self.occasion - 1)
         self.cell_rows = np.maximum([self.rows["phi"][before], self.rows["p"][self._cell]], 0)
 
-    def extend(self, blocks: Sequence[Block]) -> None:
-        """Follow ``phi`` and ``p`` with parameters that the marked cohorts do not depend on."""
-        self.parameters = Parameters([*self.marked.blocks.values(), *blocks])
+        evidence = {"releases": releases, "recaptures": recaptures}
+        sample_size = releases[:, :-1].sum(), "animals released before the last occasion"
+        if specification.recruitment:
+            blocks += self._unmarked_blocks(len(releases))
+            evidence["unmarked counts"] = caught = self.catch(data.counts)
+            sample_size = (
+                np.nansum(caught - np.nansum(recaptures, axis=1)),
+                "unmarked animals caught",
+            )
+        options = vars(specification).copy()
+        super().__init__(
+            parameters=Parameters(blocks),
+            analysis="fit",
+            method="exact",
+            data=data,
+            options=options,
+            notes=self.grid.notes,
+            evidence=evidence,
+            sample_size=sample_size,
+            settings={name: options[name] for name in ("times", "per", "recruitment", "unmarked")},
+        )
+
+    @property
+    def name(self) -> str:
+        phi, p, recruits = self.specification.phi, self.specification.p, self.specification.recruits
+        return f"phi{phi} p{p}" + ("" if recruits in (None, "~1") else f" recruitment{recruits}")
+
+    def exists(self, label: Mapping[str, Any]) -> bool:
+        if label["parameter"] == "p":
+            return is_cell(label, self.data.occasions, 0 if self.specification.recruitment else 1)
+        return is_cell(label, self.data.occasions - 1, 0)
 
     def exact_cells(self, method: str, exact_until: int | None) -> np.ndarray:
         """``[cohort, step]``: the counts for which these options ask the exact likelihood."""
@@ -194,19 +216,23 @@ class BatchDesign:
         labels["cohort"] = self.release[cohort] + 1
         return labels if step is None else labels | {"occasion": self.occasion[cohort, step] + 1}
 
-    def _grid(self) -> Grid:
-        from batchjax.data.covariates import align
+    def _unmarked_blocks(self, groups: int) -> list[Block]:
+        k, options = self.grid.occasions, self.specification
+        each = np.arange(k)
+        initial = Formula("initial", "~group" if groups > 1 else "~1")
+        recruitment = Formula("recruitment", options.recruits or "~1")
+        return [
+            self.grid.block(
+                formula, "log", np.broadcast_to(np.diag(cells), (groups, k, k)), options.fixes
+            )
+            for formula, cells in ((initial, each == 0), (recruitment, each < k - 1))
+        ]
 
-        options = self.specification
-        covariates = align(options.covariates, self.data) if options.covariates else {}
-        self.notes += dict.fromkeys(note for c in covariates.values() for note in c.notes)
-        return Grid(
-            self.data.occasions,
-            groups=self.data.groups,
-            times=None if options.times is None else np.array(options.times),
-            per=options.per,
-            covariates=covariates,
-        )
+
+def batch_design(data: BatchData, model: Mapping[str, Any]) -> BatchDesign:
+    """The design within a result."""
+    names = [each.name for each in fields(Specification) if each.name in model]
+    return BatchDesign(data, Specification(**{name: model[name] for name in names}))
 
 
 def _names(recruitment: str | None) -> tuple[str, ...]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from batchjax.batch.design import BatchDesign, Specification
-from batchjax.batch.options import Computing, Reporting
+from batchjax.batch.joint.counts import checked_catch
+from batchjax.batch.options import Computing
 from batchjax.data.batch import BatchData
 from batchjax.data.batch.read import read_batch
+from batchjax.data.inputs import Inputs
 from batchjax.errors import EstimationError, InputError
 from batchjax.inference.fixed import Fixes
+from batchjax.inference.predict import predicting
+from batchjax.options import Inference
 
 if TYPE_CHECKING:
     from batchjax.batch.engine.likelihood import MarkedObjective
@@ -53,6 +56,7 @@ def fit(
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 1000,
+    **reading: Any,
 ) -> Result:
     """Estimate survival, capture and abundance from batch-mark counts.
 
@@ -84,12 +88,14 @@ def fit(
         seed: For restarts, the bootstrap and sampling.
         progress: Show a progress bar on standard error.
         bayes: Sample the posterior, with ``priors``, in ``chains`` of ``warmup`` then ``draws``.
+        reading: The options of ``read_batch``, such as ``sheet``.
 
     Raises:
         InputError: The data or the options are wrong.
         EstimationError: No estimate exists, or none can be reached within the memory budget.
     """
-    data = read_batch(data)
+    inputs = Inputs(reading)
+    data = inputs.data(data, read_batch, fit)
     specification = Specification.parse(
         data,
         phi=phi,
@@ -103,52 +109,59 @@ def fit(
         recruitment=recruitment,
         unmarked=unmarked,
         recruits=recruits,
+        inputs=inputs,
     )
     computing = Computing(method, max_memory, exact_until, device, precision)
-    reporting = Reporting(intervals, bootstrap, chat, alive, level, restarts, seed, progress)
+    inference = Inference(intervals, bootstrap, chat, level, restarts, seed, progress)
     if priors is not None and not bayes:
         raise InputError("Priors are for posterior sampling; add --bayes.")
-    if (recruitment or bayes) and (method == "huggins" or exact_until is not None):
+    if (recruitment or bayes) and (computing.method == "huggins" or exact_until is not None):
         raise InputError(
             "The joint model and posterior sampling need the exact likelihood. Leave out --method "
             "and --exact-until."
         )
+    if alive and bayes:
+        raise InputError("--alive belongs to maximum likelihood, and not to --bayes.")
     if recruitment:
-        from batchjax.batch.joint.counts import checked_catch
-
-        checked_catch(data, recruitment, unmarked)
+        checked_catch(data, specification.unmarked)
     check_estimable(data)
-    model = BatchDesign(data, specification)
-    check_possible(model)
+    design = BatchDesign(data, specification)
+    check_possible(design)
 
     def run(objective: MarkedObjective) -> Result:
-        from batchjax.batch.analysis import analyse, plan_only
-        from batchjax.batch.marked import MarkedModel
+        from batchjax.batch.joint.model import batch_model
+        from batchjax.inference.analyse import analyse
 
         if dry_run:
-            return plan_only(objective)
+            return _plan_only(objective)
         if bayes:
             from batchjax.batch.bayes import sample
 
-            return sample(objective, reporting, priors, chains, draws, warmup)
-        if recruitment:
-            from batchjax.batch.joint.model import JointModel
+            return sample(objective, inference, priors, chains, draws, warmup)
+        return analyse(batch_model(objective, alive), inference)
 
-            return analyse(JointModel(objective), reporting)
-        return analyse(MarkedModel(objective), reporting)
+    def compute() -> Result:
+        from batchjax.batch.engine.fallback import within_memory
 
-    if predict is not None:
-        from batchjax.batch.predict import prediction_design, predictions
+        return within_memory(design, computing, run)
 
-        wanted = prediction_design(model, predict)
-    from batchjax.batch.engine.fallback import within_memory
+    return compute() if dry_run else predicting(design, inputs.columns(predict), compute)
 
-    result = within_memory(model, computing, run)
-    if predict is not None and not dry_run:
-        result = replace(
-            result, tables={**result.tables, "predictions": predictions(result, wanted)}
-        )
-    return result
+
+def _plan_only(objective: MarkedObjective) -> Result:
+    """The result of a dry run: the method, and no estimates."""
+    from batchjax.inference.result import Result, estimate_table, provenance
+
+    design, placement = objective.design, objective.placement
+    return Result(
+        analysis="plan",
+        method=objective.method,
+        converged=True,
+        estimates=estimate_table([]),
+        model=design.options,
+        data=design.data,
+        provenance=provenance(device=placement.name, precision=placement.precision),
+    )
 
 
 def check_estimable(data: BatchData) -> None:
@@ -166,14 +179,14 @@ def check_estimable(data: BatchData) -> None:
         )
 
 
-def check_possible(model: BatchDesign) -> None:
+def check_possible(design: BatchDesign) -> None:
     """Refuse fixed values of 0 or 1 under which the counts could not have occurred."""
-    phi, p = (model.parameters[name].fixed for name in ("phi", "p"))
+    phi, p = (design.parameters[name].fixed for name in ("phi", "p"))
     if not np.isin(np.concatenate([phi, p]), (0, 1)).any():
         return
     from batchjax.batch.loglik import impossible_cohorts
 
-    if len(cohorts := impossible_cohorts(model, phi[model.cell_rows[0]], p[model.cell_rows[1]])):
-        place = ", ".join(f"{key} {values[0]}" for key, values in model.labels(cohorts).items())
-        fixes = ", ".join(model.specification.fix or ())
+    if len(cohorts := impossible_cohorts(design, phi[design.cell_rows[0]], p[design.cell_rows[1]])):
+        place = ", ".join(f"{key} {values[0]}" for key, values in design.labels(cohorts).items())
+        fixes = ", ".join(design.specification.fix or ())
         raise InputError(f"The counts of {place} are impossible with {fixes}.")

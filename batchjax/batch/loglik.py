@@ -13,8 +13,7 @@ from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import packing
 from batchjax.data.batch import BatchData
 from batchjax.errors import InputError
-from batchjax.inference.autodiff import pad_to
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import compiled, pad_to
 from batchjax_kernels.batch import differentiable
 from batchjax_kernels.batch.chain import Cohort
 from batchjax_kernels.batch.differentiable import Widths
@@ -64,10 +63,10 @@ def loglik(data: BatchData, phi: Any, p: Any) -> Any:
     )
 
 
-def impossible_cohorts(model: BatchDesign, phi: np.ndarray, p: np.ndarray) -> np.ndarray:
+def impossible_cohorts(design: BatchDesign, phi: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The cohorts whose counts cannot occur at these rates by cell; NaN is a rate in (0, 1)."""
-    cohorts = packing.pack(*model.cells(model.data.counts))
-    rates = (np.nan_to_num(phi, nan=0.5), np.nan_to_num(p, nan=0.5), model.taken)
+    cohorts = packing.pack(*design.cells(design.data.counts))
+    rates = (np.nan_to_num(phi, nan=0.5), np.nan_to_num(p, nan=0.5), design.taken)
     padded = (pad_to(x, cohorts.recaptures.shape) for x in rates)
     with jax.enable_x64(True):
         return np.flatnonzero(~np.asarray(compiled(_possible)(*padded, cohorts)))

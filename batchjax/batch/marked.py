@@ -1,100 +1,116 @@
-"""What the shared analysis needs from a batch-mark model, and the marked-only model's answers."""
+"""The model of the marked cohorts alone, with Horvitz-Thompson abundance."""
 
-from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from batchjax.batch import abundance
-from batchjax.batch.engine.information import expected_derivatives, likelihood_of, starting_values
+from batchjax.batch.alive import alive_table
+from batchjax.batch.design import BatchDesign
+from batchjax.batch.engine.information import expected_derivatives, likelihood_of
 from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.engine.starts import starting_values
+from batchjax.batch.products import identified_products
 from batchjax.batch.simulate import draw_alive
 from batchjax.data.batch import Counts
-from batchjax.inference.covariance import Covariance
-from batchjax.inference.fitted import Estimates, Fitted, maximum_likelihood
+from batchjax.inference.compiled import ceil_div
+from batchjax.inference.estimates import Estimates
+from batchjax.inference.fitted import Fitted, Maxima
 from batchjax.inference.goodness import Cells
-from batchjax.inference.links import LINKS
-from batchjax.inference.optimiser import Optimum, maximise
+from batchjax.inference.likelihood import Likelihood
+from batchjax.inference.model import Findings, Refits, Simulates
 from batchjax.inference.result import estimate_table
-from batchjax.inference.rows import Row, name_rows, to_rows, wald_columns
-from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
+from batchjax.inference.rows import Quantity, Row, name_rows, series_labels, unidentified
+from batchjax.status import BOUNDARY, UNIDENTIFIED
 
 _MOST_ERROR = {"float64": 1e-9, "float32": 1e-3}  # in the log-likelihood, for each cohort
-REFIT_TOLERANCE = 1e-6  # a thousandth of a standard error
+_LARGEST_CHUNK = 256
 
 
-@dataclass
-class Derived:
-    """What a model reports beyond its own parameters."""
+class MarkedModel(Simulates):
+    """With ``alive``, the result has a table of the number alive in each cohort."""
 
-    rows: list[Row]
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    design: BatchDesign
 
+    def __init__(self, objective: MarkedObjective, alive: bool = False) -> None:
+        self.objective, self.design, self.counts = objective, objective.design, objective.counts
+        self.alive = alive
+        self.accuracy: dict[str, Any] = {}  # of the latent sums, at the last maximum
 
-class MarkedModel:
-    """The marked cohorts alone. A model with more data overrides what differs."""
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.objective)
 
-    def __init__(self, objective: MarkedObjective) -> None:
-        self.objective, self.model = objective, objective.model
-        self.lattice_error = 0.0
-        self._capture = abundance.capture_design(self.model)
+    def start(self) -> np.ndarray:
+        return starting_values(self.objective)
 
-    def maximum(self, restarts: int | None, seed: int) -> Fitted:
-        """The fit, on a lattice refined until its error is small."""
-        likelihood, start = likelihood_of(self.objective), starting_values(self.objective)
-        while True:
-            fitted = maximum_likelihood(likelihood, start, restarts=restarts, seed=seed)
-            if self.is_accurate(fitted.theta):
-                return fitted
-            start = fitted.theta
+    def hopeful(self) -> Any:
+        return self.objective.recaptures.any(axis=(1, 2))
 
-    def is_accurate(self, theta: np.ndarray) -> bool:
-        """Record the lattice's error; refine it if that is too large."""
+    def refine(self, maxima: Maxima) -> bool:
         objective = self.objective
-        self.lattice_error = objective.error(theta)
-        most = _MOST_ERROR[objective.placement.precision] * max(len(self.model.taken), 10)
-        if self.lattice_error > most:
+        error = float(objective.error(maxima.theta).max())
+        self.accuracy = {
+            "kernels": [f"{each.name} {each.width}" for each in sorted(objective.sums.kernels)],
+            "lattice_error": error,
+            "lattice_refinements": objective.sums.refinement,
+        }
+        most = _MOST_ERROR[objective.placement.precision] * max(len(self.design.taken), 10)
+        if rough := error > most:
             objective.sums.refine()
-        return not self.lattice_error > most
+        return rough
 
-    def derived(self, estimates: Estimates, level: float) -> Derived:
-        """Abundance, and the identified products of redundant parameters."""
-        model, fitted = self.model, estimates.fitted
-        theta, first = fitted.theta[None], np.zeros(1, int)
-        cross = expected_derivatives(self.objective, theta, first).capture
-        optimum, counts = fitted.optimum, model.data.counts
-        score = abundance.capture_covariance(optimum.hessian, optimum.gradient, cross[0])
-        spread = (fitted.covariance, fitted.redundant)
-        rows = to_rows(
-            abundance.abundance(
-                model, self._capture, counts, fitted.theta, *spread, score, level, fitted.inflation
-            )
-        )
-        groups, k = model.data.groups or (None,), model.data.occasions
-        for i, (row, own) in enumerate(zip(rows, self._capture.row, strict=True)):
-            row.update(parameter="N", group=groups[i // k], occasion=i % k + 1)
-            p = estimates.rows["p"][own]
-            if own >= 0 and p["status"] == UNIDENTIFIED:
-                row.update(dict.fromkeys(("estimate", "se", "lower", "upper")), status=UNIDENTIFIED)
-            elif own >= 0 and row["status"] == BOUNDARY:
-                row["upper"] = float(abundance.edge_upper(row["lower"], p["lower"], level))
-        found = Derived(rows, warnings=self._abundance_warnings(rows))
-        if products := self._products(estimates, level):
-            found.tables["products"] = estimate_table(products)
+    def derived(
+        self, maxima: Maxima, own: Mapping[str, Quantity], level: float
+    ) -> dict[str, Quantity]:
+        design, optimum, capture = self.design, maxima.optimum, self._capture
+        cross = expected_derivatives(self.objective, maxima.theta, np.arange(len(maxima.theta)))
+        score = abundance.capture_covariance(optimum.hessian, optimum.gradient, cross.capture)
+        columns = abundance.abundance(design, capture, self.counts, maxima, score, level)
+        # A profile knows more of p than its Wald interval does.
+        p, reported = own["p"].columns, capture.row >= 0
+        upper = abundance.edge_upper(columns["lower"], p["lower"][:, capture.row], level)
+        on_edge = reported & (columns["status"] == BOUNDARY)
+        columns["upper"] = np.where(on_edge, upper, columns["upper"])
+        columns = unidentified(columns, reported & (p["status"][:, capture.row] == UNIDENTIFIED))
+        labels = series_labels("N", design.data.groups, range(1, design.data.occasions + 1))
+        return {"N": Quantity(labels, columns)}
+
+    def report(
+        self, estimates: Estimates, rows: dict[str, list[Row]], refits: Refits | None
+    ) -> Findings:
+        objective = self.objective
+        findings = self._abundance_findings(estimates, rows)
+        if products := identified_products(self.design, estimates):
+            findings.tables["products"] = estimate_table(products)
             told = [f"{row['parameter']} = {row['estimate']:.4g}" for row in products[:4]]
-            found.warnings.append(f"Only the product is identified: {'; '.join(told)}.")
-        return found
+            findings.warnings.append(f"Only the product is identified: {'; '.join(told)}.")
+        if self.alive and objective.method == "exact":
+            findings.tables["alive"] = alive_table(objective, estimates.fitted, estimates.level)
+        elif self.alive:
+            findings.warnings.append(
+                "The numbers alive are left out: they need the exact likelihood."
+            )
+        if estimates.fitted.bounded:
+            findings.warnings.append(
+                "The covariance between the two parts of the hybrid could not be estimated, so the "
+                "standard errors are upper bounds."
+            )
+        findings.method, findings.placement = objective.method, {"device": objective.placement.name}
+        if objective.method != "huggins":
+            findings.placement["precision"] = objective.placement.precision
+            findings.diagnostics = self.accuracy | findings.diagnostics
+        return findings
 
-    def simulate(self, theta: np.ndarray, rngs: list[np.random.Generator]) -> Counts:
-        """A data set from each generator, with the same releases and the estimated abundance."""
-        model, counts = self.model, self.model.data.counts
-        survival, capture = (model.square(x) for x in model.rates(theta))
+    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
+        """Each data set has the same releases, and the estimated abundance."""
+        design, counts, theta = self.design, self.design.data.counts, fitted.theta
+        survival, capture = (design.square(x) for x in design.rates(theta))
         survival = np.roll(survival, -1, axis=-1)
-        chance = self._chance(theta).reshape(counts.releases.shape)
-        size = np.round(model.catch(counts) / chance)
+        predictor = self._capture.matrix @ theta + self._capture.offset
+        chance = design.parameters["p"].link.inverse(predictor).reshape(counts.releases.shape)
+        size = np.round(design.catch(counts) / chance)
         known = size < 1e15
         size, chance = np.where(known, size, 0).astype(np.int64), np.where(known, chance, 0)
         recaptures, caught = [], []
@@ -104,124 +120,53 @@ class MarkedModel:
             unmarked = rng.binomial(np.maximum(size - alive.sum(axis=1), 0), chance)
             caught.append(np.where(known, unmarked + recaptures[-1].sum(axis=1), np.nan))
         releases = np.broadcast_to(counts.releases, np.shape(caught))
-        missing = np.isnan(counts.recaptures)
-        return Counts(releases, np.where(missing, np.nan, recaptures), np.array(caught))
+        seen = np.where(np.isnan(counts.recaptures), np.nan, recaptures)
+        return type(self)(self.objective.of(Counts(releases, seen, np.array(caught))))
 
-    def refit(self, counts: Counts, start: np.ndarray) -> Optimum:
-        """The maximum for each of many data sets."""
-        objective = self.objective.of(counts)
-        starts = np.tile(start, (len(counts.releases), 1))
-        kinds = self.model.parameters.kinds
-        return maximise(
-            objective,
-            starts,
-            kinds,
-            tolerance=objective.tolerance,
-            goal=REFIT_TOLERANCE,
-            noise=objective.noise,
-        )
+    def at_a_time(self, replicates: int) -> int:
+        """Within the memory budget, and even, so that the last chunk needs no new program."""
+        each = 8 * (16 * self.design.rows["p"].size + 12 * self.design.parameters.size**2)
+        most = int(np.clip(min(self.objective.budget.size // 4, 2**28) // each, 1, _LARGEST_CHUNK))
+        return ceil_div(replicates, ceil_div(replicates, most))
 
-    def derived_draws(
-        self, theta: np.ndarray, spread: Covariance, redundant: np.ndarray, counts: Counts
-    ) -> np.ndarray:
-        """The estimates of ``derived``'s rows for many refits, as ``[refit, row]``."""
-        link, design = self.model.parameters["p"].link, self._capture
-        p = wald_columns(link, design.matrix, design.offset, theta, spread, redundant, 0.95)
+    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
+        p = abundance.capture_estimates(self.design, self._capture, refits)["estimate"]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.model.catch(counts).reshape(len(theta), -1) / p["estimate"]
+            return {"N": self.design.catch(copies.counts).reshape(p.shape) / p}
 
-    def cells(self, theta: np.ndarray, counts: Counts) -> Cells:
-        """Each count with its mean and variance. Both arguments may have a leading axis."""
-        released, recaptures = self.model.cells(counts)
-        chance = self.model.recapture_chance(theta)
-        expected = released[..., None] * chance
-        return Cells(
-            *(x[..., self.model.taken] for x in (recaptures, expected, expected * (1 - chance)))
-        )
+    def cells(self, theta: np.ndarray) -> Cells:
+        chance = self.design.recapture_chance(theta)
+        expected = self.objective.released[..., None] * chance
+        fields = (self.objective.recaptures, expected, expected * (1 - chance))
+        return Cells(*(field[:, self.design.taken] for field in fields))
 
     def cell_labels(self) -> dict[str, Any]:
-        return self.model.labels(*np.nonzero(self.model.taken))
+        return self.design.labels(*np.nonzero(self.design.taken))
 
-    def diagnostics(self) -> dict[str, Any]:
-        if self.objective.method == "huggins":
-            return {}
-        kernels = sorted(self.objective.sums.kernels)
-        return {
-            "kernels": [f"{kernel.name} {kernel.width}" for kernel in kernels],
-            "lattice_error": self.lattice_error,
-            "lattice_refinements": self.objective.sums.refinement,
-        }
+    @cached_property
+    def _capture(self) -> abundance.CaptureDesign:
+        return abundance.capture_design(self.design)
 
-    def _chance(self, theta: np.ndarray) -> np.ndarray:
-        return self.model.parameters["p"].link.inverse(
-            self._capture.matrix @ theta + self._capture.offset
-        )
-
-    def _abundance_warnings(self, rows: list[Row]) -> list[str]:
-        if abundance.varies_among_animals(self.model):
-            return ["N is not estimated: p depends on cohort or age, which unmarked animals lack."]
-        warnings = []
-        if self.model.data.caught is None:
-            warnings.append(
+    def _abundance_findings(self, estimates: Estimates, rows: dict[str, list[Row]]) -> Findings:
+        """The rows, with what must be said of abundance."""
+        design, findings = self.design, Findings([row for each in rows.values() for row in each])
+        if abundance.varies_among_animals(design):
+            findings.warnings.append(
+                "N is not estimated: p depends on cohort or age, which unmarked animals lack."
+            )
+            return findings
+        if design.data.caught is None:
+            findings.warnings.append(
                 "The data give no total catch, so N assumes that every unmarked animal caught was "
                 "marked. If some were not, N is too low: add a row labelled `caught`."
             )
-        unknown = np.isnan(self.model.catch(self.model.data.counts)).ravel()
-        lost = [
-            (row, bool(u))
-            for row, u in zip(rows, unknown, strict=True)
-            if row["status"] == UNIDENTIFIED
-        ]
+        uncounted = np.isnan(design.catch(design.data.counts)).ravel()
+        lost = np.array([row["status"] == UNIDENTIFIED for row in rows["N"]])
         for reason, which in (
-            ("the total catch is not known", True),
-            ("p is not identified, or is 0", False),
+            ("the total catch is not known", lost & uncounted),
+            ("p is not identified, or is 0", lost & ~uncounted),
         ):
-            if named := [row for row, u in lost if u == which]:
-                warnings.append(f"No estimate of {name_rows(named)}: there {reason}.")
-        return warnings
-
-    def _products(self, estimates: Estimates, level: float) -> list[Row]:
-        """Survival from one count to the next, with or without capture there, wherever the
-        product is identified and its factors are not."""
-        model, fitted = self.model, estimates.fitted
-        lost = {
-            name: np.array([row["status"] == UNIDENTIFIED for row in estimates.rows[name]])
-            for name in ("phi", "p")
-        }
-        affected = (lost["phi"][model.cell_rows[0]] & model.followed).any(axis=1)
-        runs: dict[tuple[Any, ...], None] = {}
-        for cohort in np.flatnonzero(affected):
-            (phi, p), gap = model.cell_rows[:, cohort].tolist(), model.gap[cohort].tolist()
-            for before, at in pairwise([-1, *np.flatnonzero(model.taken[cohort])]):
-                run = tuple(("phi", phi[t], gap[t]) for t in range(before + 1, at + 1))
-                run += (("p", p[at], 1.0),) * bool(lost["p"][p[at]])
-                if sum(lost[name][row] for name, row, _ in set(run)) > 1:
-                    runs[run] = None
-        products = []
-        for run in runs:
-            log_value, jacobian, names = 0.0, np.zeros(len(fitted.theta)), []
-            for name, row, power in run:
-                block = model.parameters[name]
-                predictor = model.parameters.predictors(name, fitted.theta)[row]
-                value = block.link.inverse(predictor)
-                log_value += power * np.log(value)
-                jacobian[model.parameters.slices[name]] += (
-                    power * block.link.slope(predictor) / value * block.matrix[row]
-                )
-                names.append(name_rows([block.label(row)]) + ("" if power == 1 else f"^{power:g}"))
-            logit = LINKS["logit"].predictor(np.exp(log_value))
-            slope = jacobian[None] / max(-np.expm1(log_value), 1e-12)
-            (found,) = to_rows(
-                wald_columns(
-                    LINKS["logit"],
-                    slope,
-                    logit - slope @ fitted.theta,
-                    fitted.theta,
-                    fitted.covariance,
-                    fitted.redundant[:, :0],
-                    level,
-                )
-            )
-            if found["status"] in (OK, BOUNDARY):
-                products.append({"parameter": " * ".join(names), **found})
-        return products
+            if which.any():
+                named = name_rows(rows["N"][i] for i in np.flatnonzero(which))
+                findings.warnings.append(f"No estimate of {named}: there {reason}.")
+        return findings

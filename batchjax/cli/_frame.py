@@ -1,7 +1,8 @@
 """What every command shares: groups of flags, output, errors and exit statuses.
 
-A *group* is a function whose parameters are flags. ``@analysis(data=batch_file)`` adds the flags
-of ``batch_file`` to a command, and passes what that function returns as the argument ``data``.
+A *group* is a function whose parameters are flags, and which returns them as options for a Python
+call. ``@analysis(links, inference)`` adds the flags of both to a command, and passes what they
+return as its argument ``options``.
 """
 
 from __future__ import annotations
@@ -92,18 +93,18 @@ def _debug(
     return debug
 
 
-def plain(**groups: Function) -> Callable[[Function], Function]:
+def plain(*groups: Function) -> Callable[[Function], Function]:
     """Make a command that prints for itself. It gains ``--debug`` and the exit statuses."""
     return lambda function: _command(function, groups, delivers=False)
 
 
-def analysis(**groups: Function) -> Callable[[Function], Function]:
+def analysis(*groups: Function) -> Callable[[Function], Function]:
     """Make a command of a function that returns a Result: adds ``--json``, ``--out``, ..."""
     return lambda function: _command(function, groups, delivers=True)
 
 
-def _parameters(function: Function, skip: Any = ()) -> list[inspect.Parameter]:
-    """A function's parameters with their annotations evaluated, but for those in ``skip``."""
+def _parameters(function: Function) -> list[inspect.Parameter]:
+    """A function's parameters with their annotations evaluated, but for ``options``."""
 
     def resolve(annotation: Any) -> Any:
         return eval(annotation, function.__globals__) if isinstance(annotation, str) else annotation
@@ -111,13 +112,13 @@ def _parameters(function: Function, skip: Any = ()) -> list[inspect.Parameter]:
     return [
         parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=resolve(parameter.annotation))
         for parameter in inspect.signature(function).parameters.values()
-        if parameter.name not in skip
+        if parameter.name != "options"
     ]
 
 
-def _command(function: Function, groups: dict[str, Function], *, delivers: bool) -> Function:
-    parts: list[Function] = [function, *groups.values(), *([_output] if delivers else []), _debug]
-    flags = {part: _parameters(part, groups if part is function else ()) for part in parts}
+def _command(function: Function, groups: tuple[Function, ...], *, delivers: bool) -> Function:
+    parts: list[Function] = [function, *groups, *([_output] if delivers else []), _debug]
+    flags = {part: _parameters(part) for part in parts}
 
     def command(**given: Any) -> None:
         def call(part: Function, **more: Any) -> Any:
@@ -125,7 +126,8 @@ def _command(function: Function, groups: dict[str, Function], *, delivers: bool)
 
         try:
             output = call(_output) if delivers else None
-            result = call(function, **{name: call(group) for name, group in groups.items()})
+            options = {name: value for group in groups for name, value in call(group).items()}
+            result = call(function, options=options) if groups else call(function)
             if output is not None:
                 output.deliver(result)
             sys.stdout.flush()

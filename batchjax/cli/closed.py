@@ -8,10 +8,19 @@ from typer import Option
 
 import batchjax as bj
 from batchjax.cli._frame import analysis
-from batchjax.cli._options import Level, Seed, given, history_file, text
+from batchjax.cli._options import (
+    File,
+    Level,
+    Progress,
+    Seed,
+    given,
+    history_reading,
+    spelling,
+    text,
+)
 
 if TYPE_CHECKING:
-    from batchjax import HistoryData, Result
+    from batchjax import Result
 
 
 def _options(
@@ -32,12 +41,12 @@ def _options(
     ] = None,
     level: Level = 0.95,
     seed: Seed = 0,
-    progress: Annotated[bool, Option("--progress", help="Show the bootstrap's progress.")] = False,
+    progress: Progress = False,
 ) -> dict[str, Any]:
     return given(**locals())
 
 
-@analysis(data=history_file, options=_options)
-def command(data: HistoryData, options: dict[str, Any]) -> Result:
+@analysis(_options, spelling, history_reading)
+def command(file: File, options: dict[str, Any]) -> Result:
     """Estimate the size of a closed population, with the models side by side."""
-    return bj.closed(data, **options)
+    return bj.closed(file, **options)

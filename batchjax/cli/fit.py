@@ -7,12 +7,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import batchjax as bj
-from batchjax.cli._batch_model import batch_model
 from batchjax.cli._frame import analysis
-from batchjax.cli._options import batch_file, given, text
+from batchjax.cli._options import (
+    File,
+    Predict,
+    batch_model,
+    formula_inputs,
+    given,
+    inference,
+    links,
+    spelling,
+    text,
+)
 
 if TYPE_CHECKING:
-    from batchjax import BatchData, Result
+    from batchjax import Result
 
 
 def _own(
@@ -24,15 +33,10 @@ def _own(
     exact_until: Annotated[
         int | None, Option(help="Use the exact likelihood up to this occasion, Huggins's after.")
     ] = None,
-    intervals: Annotated[
-        str, text("wald|profile|bootstrap", "How to compute confidence intervals.")
-    ] = "wald",
     alive: Annotated[
         bool, Option("--alive", help="Estimate the number alive in each cohort on each occasion.")
     ] = False,
-    predict: Annotated[
-        str | None, text("file", "A table of covariate values at which to predict.")
-    ] = None,
+    predict: Predict = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the plan for method and memory, and stop.")
     ] = False,
@@ -57,9 +61,7 @@ def _bayesian(
     return given(**locals())
 
 
-@analysis(data=batch_file, own=_own, shared=batch_model, bayesian=_bayesian)
-def command(
-    data: BatchData, own: dict[str, Any], shared: dict[str, Any], bayesian: dict[str, Any]
-) -> Result:
+@analysis(_own, formula_inputs, links, inference, batch_model, _bayesian, spelling)
+def command(file: File, options: dict[str, Any]) -> Result:
     """Estimate survival, capture and abundance from batch marks."""
-    return bj.fit(data, **own, **shared, **bayesian)
+    return bj.fit(file, **options)

@@ -47,11 +47,10 @@ def _capture(
     return given(**locals())
 
 
-@plain(population=_population, capture=_capture)
+@plain(_population, _capture)
 def command(
     kind: Annotated[str, Argument(metavar="KIND", help="batch, open, robust or closed.")],
-    population: dict[str, Any],
-    capture: dict[str, Any],
+    options: dict[str, Any],
     seed: Annotated[str, text("number", "The seed, or a study's seed,scenario,replicate.")] = "0",
     layout: Annotated[
         str | None, text("name", "triangle, square or long; for histories columns, ch or inp.")
@@ -68,7 +67,7 @@ def command(
     from batchjax.report.tables import plain_table
     from batchjax.studies.writing import as_text
 
-    simulation = bj.simulate(kind, seed=seed, **population, **capture)
+    simulation = bj.simulate(kind, seed=seed, **options)
     truth = f"True values\n{plain_table(simulation.truth)}"
     if out is None:
         say(as_text(simulation.data, layout).rstrip("\n"))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.limits import MAX_COUNT
-from batchjax.data.wording import listed, quoted
 from batchjax.errors import InputError
 
 
@@ -65,16 +64,6 @@ def checked_labels(values: Any, length: int, name: str) -> tuple[str, ...] | Non
     if isinstance(values, str) or not isinstance(values, Collection) or len(values) != length:
         raise InputError(f"{name} must be a sequence of {length} names.")
     return tuple(map(str, values))
-
-
-def choice(value: Any, allowed: Collection[str], flag: str) -> str | None:
-    """An option's value in lower case, if it is one of ``allowed``."""
-    if value is None:
-        return None
-    word = str(value).strip().lower()
-    if word not in allowed:
-        raise InputError(f"{flag} must be one of {listed(allowed)}, not {quoted(value)}.")
-    return word
 
 
 def freeze(target: object, **fields: Any) -> None:

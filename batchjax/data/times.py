@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.data.checks import checked_times, choice
+from batchjax.data.checks import checked_times
 from batchjax.data.tables import cells, dates
 from batchjax.data.wording import quoted
 from batchjax.errors import InputError
+from batchjax.options import choice_or_none
 
 
 def parse_times(value: Any, occasions: int, *, date_order: str | None = None) -> np.ndarray:
@@ -18,7 +19,7 @@ def parse_times(value: Any, occasions: int, *, date_order: str | None = None) ->
     ``value`` holds numbers or dates, as a sequence or as a string with commas between them.
     Dates become days since the first.
     """
-    order = choice(date_order, dates.ORDERS, "--date-order")
+    order = choice_or_none("--date-order", date_order, dates.ORDERS)
     texts = _texts(value)
     if len(texts) != occasions:
         gaps = " Give the times, not the gaps between them." if len(texts) == occasions - 1 else ""

@@ -1,28 +1,15 @@
 """Turn a JAX log-likelihood into what the optimiser needs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import compiled, in_lanes, rows_of
 from batchjax.inference.optimiser import Derivatives, Objective
-
-
-def bucket(size: int, smallest: int = 1) -> int:
-    """Round up to 1, 2, 3, 4, 6, 8, 12, 16, 24, ..., so that similar shapes share a program."""
-    size = max(int(size), smallest)
-    power = 1 << (size - 1).bit_length()
-    return power * 3 // 4 if size <= power * 3 // 4 else power
-
-
-def pad_to(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> Any:
-    """Pad the leading axes of ``array`` at their ends, for a kernel to take as a JAX array."""
-    padded = np.full((*shape, *array.shape[len(shape) :]), value, array.dtype)
-    padded[tuple(slice(n) for n in array.shape)] = array
-    return padded
 
 
 def hessian_columns(
@@ -72,21 +59,7 @@ def autodiff_objective(
     """
 
     def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
-        padded = np.arange(-(-len(theta) // lanes) * lanes).reshape(-1, lanes) % len(theta)
-        program = compiled(_derivatives, "function", optimise=optimise)
-        with jax.enable_x64(True):
-            parts = [
-                program(function, theta[chunk], _rows(each, rows[chunk]), shared)
-                for chunk in padded
-            ]
-        value, gradient, hessian = (
-            np.concatenate(field)[: len(theta)]
-            for field in zip(*jax.device_get(parts), strict=True)
-        )
-        return value, gradient, hessian
+        program = partial(compiled(_derivatives, "function", optimise=optimise), function)
+        return in_lanes(program, lanes, (theta, rows_of(each, rows)), shared)
 
     return objective
-
-
-def _rows(arrays: Any, rows: np.ndarray) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array)[rows], arrays)

@@ -11,34 +11,36 @@ from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.rows import Row, to_rows
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
-_KEYS = ("group", "occasion", "cohort", "age")
 _LEAST_WEIGHT = 0.5
 
 
 def average(
-    tables: Sequence[pd.DataFrame], weights: np.ndarray, level: float, exists: Callable[[Row], bool]
+    tables: Sequence[pd.DataFrame],
+    weights: np.ndarray,
+    level: float,
+    keys: Sequence[str],
+    exists: Callable[[Row], bool],
 ) -> list[Row]:
-    """Average tables of estimates, on the finest labels that any of them uses.
+    """Average tables of estimates, on the finest of the labels ``keys`` that any of them uses.
 
     Each row's ``weight`` is that of the models which estimate it, and the average is over those.
     Below a half, the row is unidentified. ``exists`` rules out impossible mixes of labels.
     """
     rows: list[Row] = []
     for name in dict.fromkeys(name for table in tables for name in table["parameter"]):
-        own = [_by_label(table[table["parameter"] == name]) for table in tables]
+        own = [_by_label(table[table["parameter"] == name], keys) for table in tables]
         labels = reduce(_join, ([dict(key) for key in found] for found in own if found))
         labels = [label for label in labels if exists({"parameter": name, **label})]
-        labels.sort(key=lambda label: [label.get(key, 0) for key in _KEYS[1:]])
-        labels.sort(key=lambda label: label.get("group", ""))
+        labels.sort(key=lambda label: [label[key] for key in keys if key in label])
         values = np.array([[_look_up(found, label) for found in own] for label in labels])
         combined = to_rows(_combine(values, weights, level))
         rows += [{"parameter": name, **a, **b} for a, b in zip(labels, combined, strict=True)]
     return rows
 
 
-def _by_label(table: pd.DataFrame) -> dict[tuple[Any, ...], list[float]]:
+def _by_label(table: pd.DataFrame, keys: Sequence[str]) -> dict[tuple[Any, ...], list[float]]:
     return {
-        tuple((key, row[key]) for key in _KEYS if not pd.isna(row.get(key))): [
+        tuple((key, row[key]) for key in keys if not pd.isna(row.get(key))): [
             row[name] for name in ("estimate", "se", "lower", "upper")
         ]
         for row in table.to_dict("records")

@@ -1,61 +1,43 @@
-"""Running bootstrap replicates in chunks, and summing them up."""
+"""Seeding bootstrap replicates, running them in chunks, and summing them up."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from batchjax.errors import InputError
-
-MAX_REPLICATES = 1_000_000
+from batchjax.progress import progress_bar
 
 
-def check_replicates(replicates: int) -> int:
-    """Check the user's number of bootstrap replicates. Zero asks for none."""
-    if replicates != 0 and not (
-        replicates == int(replicates) and 2 <= replicates <= MAX_REPLICATES
-    ):
-        raise InputError(
-            f"bootstrap is {replicates}; it must be 0, or a whole number from 2 to "
-            f"{MAX_REPLICATES:,}."
-        )
-    return int(replicates)
+class Streams(Sequence[np.random.Generator]):
+    """A generator for each of these numbers. It depends on nothing but its number and the seed,
+    so results do not depend on how the work is split."""
 
+    def __init__(self, seed: int, numbers: range) -> None:
+        self.seed, self.numbers = seed, numbers
 
-def replicate_rng(seed: int, replicate: int) -> np.random.Generator:
-    """A replicate's own generator, so that results do not depend on the size of the chunks."""
-    return np.random.default_rng([seed, replicate])
+    def __len__(self) -> int:
+        return len(self.numbers)
 
-
-@contextmanager
-def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that advances a bar on standard error."""
-    if not shown:
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda done: bar.advance(task, done)
+    def __getitem__(self, place: Any) -> Any:
+        return np.random.default_rng([self.seed, self.numbers[place]])
 
 
 def run_replicates(
-    run: Callable[[np.ndarray], Mapping[str, np.ndarray]],
+    run: Callable[[Streams], Mapping[str, np.ndarray]],
     replicates: int,
+    seed: int,
     chunk: int,
     *,
     progress: bool = False,
 ) -> dict[str, np.ndarray]:
-    """Call ``run`` on chunks of replicate numbers, and join its arrays along their first axis."""
+    """Call ``run`` on chunks of replicates, and join its arrays along their first axis."""
     parts = []
     with progress_bar("Bootstrap", replicates, progress) as advance:
         for first in range(0, replicates, chunk):
-            numbers = np.arange(first, min(first + chunk, replicates))
-            parts.append(run(numbers))
-            advance(len(numbers))
+            rngs = Streams(seed, range(replicates)[first : first + chunk])
+            parts.append(run(rngs))
+            advance(len(rngs))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

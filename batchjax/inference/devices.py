@@ -13,6 +13,7 @@ import numpy as np
 
 from batchjax.data.wording import format_size
 from batchjax.errors import InputError
+from batchjax.options import choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,8 +67,7 @@ class Placement:
 
 def place(device: str | None = None, precision: str = "float64") -> Placement:
     """Resolve ``cpu``, ``gpu`` or ``tpu`` (all of that kind), or ``gpu:0,2`` (some of them)."""
-    if precision not in ("float64", "float32"):
-        raise InputError(f"precision is {precision!r}; it must be 'float64' or 'float32'.")
+    precision = choice("precision", precision, ("float64", "float32"))
     import jax
 
     found = jax.local_devices()

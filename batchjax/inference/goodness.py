@@ -9,7 +9,7 @@ _LEAST_EXPECTED = 1.0  # smaller expected counts make Pearson's statistic errati
 
 
 class Cells(NamedTuple):
-    """The counts that a fit is checked against, as ``[..., count]``."""
+    """The counts that a fit is checked against, as ``[set, count]``."""
 
     observed: np.ndarray
     expected: np.ndarray
@@ -23,15 +23,26 @@ def discrepancies(cells: Cells, counted: np.ndarray) -> np.ndarray:
     return np.stack([pearson, tukey], axis=-1)
 
 
+def joined(*parts: Cells) -> Cells:
+    return Cells(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+def joined_labels(*parts: dict[str, Any]) -> dict[str, Any]:
+    """The labels of ``joined`` cells. A number that some parts lack is missing there."""
+    table = pd.concat([pd.DataFrame(part) for part in parts], ignore_index=True)
+    gapped = [name for name in table if table[name].dtype.kind == "f"]
+    return dict(table.astype(dict.fromkeys(gapped, "Int64")).items())
+
+
 def large_enough(cells: Cells) -> np.ndarray:
     return (cells.expected >= _LEAST_EXPECTED) & (cells.variance > 1e-6)
 
 
 def expected_table(labels: dict[str, Any], cells: Cells) -> pd.DataFrame:
     numbers = {
-        "observed": cells.observed,
-        "expected": cells.expected,
-        "residual": _residuals(cells),
+        "observed": cells.observed[0],
+        "expected": cells.expected[0],
+        "residual": _residuals(cells)[0],
     }
     return pd.DataFrame(labels | numbers, copy=False)
 
@@ -43,10 +54,10 @@ def goodness_table(cells: Cells, rank: int, replicates: np.ndarray | None) -> pd
     from the bootstrap. ``chat`` is the statistic over its bootstrap mean, or else over ``df``.
     """
     counted = large_enough(cells)
-    value = discrepancies(cells, counted)
+    (value,) = discrepancies(cells, counted)
     df = np.array([counted.sum() - rank if counted.sum() > rank else np.nan, np.nan])
     typical, p_value = df, np.full(2, np.nan)
-    if replicates is not None and len(replicates):
+    if replicates is not None and len(replicates) and np.isfinite(replicates).all():
         typical = np.where(replicates.any(axis=0), replicates.mean(axis=0), np.nan)
         p_value = (1 + (replicates >= value).sum(axis=0)) / (1 + len(replicates))
     columns = {"statistic": ["Pearson", "Freeman-Tukey"], "value": value, "df": df}

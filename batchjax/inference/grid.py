@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchjax.data.covariates import Covariate, align
 from batchjax.errors import InputError
 from batchjax.inference.fixed import Fix
 from batchjax.inference.formula import Formula
 from batchjax.inference.parameters import Block, Variable, build_block
 
 if TYPE_CHECKING:
-    from batchjax.data.covariates import Covariate
+    from batchjax.data.batch import BatchData
+    from batchjax.data.histories import HistoryData
 
 BUILT_IN = ("time", "Time", "cohort", "Cohort", "age", "Age", "group")
 
@@ -45,6 +47,22 @@ class Grid:
         for name in self.covariates:
             if name in BUILT_IN:
                 raise InputError(f"The covariate {name!r} has a built-in name. Rename its column.")
+
+    @classmethod
+    def over(cls, data: BatchData | HistoryData, times: Any, per: float, covariates: Any) -> Grid:
+        """The occasions and groups of ``data``, with tables of covariates laid over them."""
+        return cls(
+            data.occasions,
+            groups=data.groups,
+            times=None if times is None else np.array(times),
+            per=per,
+            covariates=align(covariates, data) if covariates else {},
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """The assumptions that were made in reading the covariates."""
+        return list(dict.fromkeys(x for each in self.covariates.values() for x in each.notes))
 
     def cells(
         self, group: np.ndarray, cohort: np.ndarray, occasion: np.ndarray
@@ -79,3 +97,15 @@ class Grid:
         The block's ``index`` follows the order of ``numpy.nonzero(needed)``.
         """
         return build_block(formula, link, *self.cells(*np.nonzero(needed)), fixes)
+
+
+def is_cell(label: Mapping[str, Any], last: int, youngest: int) -> bool:
+    """Whether some cell up to occasion ``last`` has this label's occasion, cohort and age."""
+    occasion, cohort, age = (label.get(key) for key in ("occasion", "cohort", "age"))
+    if sum(x is not None for x in (occasion, cohort, age)) < 2:
+        return True
+    if occasion is None:
+        occasion = label["cohort"] + label["age"]
+    cohort = occasion - label["age"] if cohort is None else cohort
+    consistent = age in (None, occasion - cohort)
+    return consistent and 1 <= cohort <= occasion - youngest and occasion <= last

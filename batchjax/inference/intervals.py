@@ -4,15 +4,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from batchjax.errors import InputError
 from batchjax.inference.links import Link
+from batchjax.options import confidence
 
 
 def normal_quantile(level: float) -> float:
     """The number of standard errors on each side of an interval at this confidence level."""
-    if not 0 < level < 1:
-        raise InputError(f"level is {level}; it must be between 0 and 1, such as 0.95.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+    return NormalDist().inv_cdf((1 + confidence(level)) / 2)
 
 
 def wald(

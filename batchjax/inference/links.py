@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batchjax.errors import InputError
+from batchjax.options import choice
 
 # What a coordinate means to the optimiser: nothing special, a probability, or a positive number.
 FREE, PROBABILITY, POSITIVE = 0, 1, 2
@@ -70,6 +70,4 @@ LINKS = {
 
 def probability_link(name: str, option: str) -> str:
     """Check the user's choice of link for a probability."""
-    if name not in ("logit", "cloglog"):
-        raise InputError(f"{option} is {name!r}; it must be 'logit' or 'cloglog'.")
-    return name
+    return choice(option, name, ("logit", "cloglog"))

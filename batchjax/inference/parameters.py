@@ -29,6 +29,16 @@ class Variable(NamedTuple):
     keys: tuple[str, ...]
 
 
+class Target(NamedTuple):
+    """Values to report, ``link.inverse(matrix @ theta + offset)``, with a label for each row."""
+
+    labels: list[dict[str, Any]]
+    link: Link
+    matrix: np.ndarray
+    offset: np.ndarray
+    fixed: np.ndarray  # the value that the user fixed, or NaN
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """One parameter of a model, such as ``phi``, over the cells where the model needs it.
@@ -193,6 +203,15 @@ class Parameters:
         wide[:, self.slices[name]] = matrix
         return wide
 
+    def target(self, name: str) -> Target:
+        """The rows of a block."""
+        block = self[name]
+        labels = [
+            block.label(row) | ({} if np.isnan(value) else {"fixed": True})
+            for row, value in enumerate(block.fixed)
+        ]
+        return Target(labels, block.link, self.widen(name), block.offset, block.fixed)
+
     def predictors(self, name: str, theta: np.ndarray) -> np.ndarray:
         """Each row's linear predictor. ``theta`` may have leading axes."""
         return theta[..., self.slices[name]] @ self[name].matrix.T + self[name].offset
@@ -215,6 +234,20 @@ class Parameters:
             else:
                 parts.append(np.linalg.lstsq(matrix, target)[0])
         return np.concatenate(parts)
+
+    def constant_starts(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """``start`` for many data sets, from one value for each block and data set."""
+        # The start is affine in the predictors, so a few solves serve every data set.
+        blocks = self.blocks
+        middle = {name: float(block.link.inverse(np.zeros(()))) for name, block in blocks.items()}
+        base = self.start(middle)
+        unit = {name: float(block.link.inverse(np.ones(()))) for name, block in blocks.items()}
+        slope = self.start(unit) - base
+        predictors = [
+            np.repeat(block.link.predictor(values[name])[:, None], block.size, axis=1)
+            for name, block in blocks.items()
+        ]
+        return base + slope * np.concatenate(predictors, axis=1)
 
 
 def _missing(values: np.ndarray) -> np.ndarray:

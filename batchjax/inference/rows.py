@@ -1,7 +1,7 @@
 """Rows of estimates: their Wald numbers, their flags and their names."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,42 @@ from batchjax.inference.links import Link
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 Row = dict[str, Any]
+# estimate, se, lower, upper and status, each with the same shape
+Columns = dict[str, np.ndarray]
 
+PLACES = ("group", "occasion", "cohort", "age")
 NEAR_EDGE, _AT_EDGE = 1e-3, 1e-6
+
+
+class Quantity(NamedTuple):
+    """Rows of estimates for each of some data sets: their labels, and columns ``[set, row]``."""
+
+    labels: list[Row]
+    columns: Columns
+
+    def rows(self) -> list[Row]:
+        """The rows of the first data set."""
+        numbers = to_rows({name: values[0] for name, values in self.columns.items()})
+        return [label | row for label, row in zip(self.labels, numbers, strict=True)]
+
+
+def series_labels(
+    parameter: str, groups: Iterable[str | None] | None, occasions: Iterable[int]
+) -> list[Row]:
+    """The labels of a parameter for each group, and within it each occasion."""
+    return [
+        {"parameter": parameter, "group": group, "occasion": int(occasion)}
+        for group in groups or (None,)
+        for occasion in occasions
+    ]
+
+
+def unidentified(columns: Columns, where: np.ndarray) -> Columns:
+    """The columns with no numbers in these places."""
+    return {
+        name: np.where(where, UNIDENTIFIED if name == "status" else np.nan, values)
+        for name, values in columns.items()
+    }
 
 
 def wald_columns(
@@ -52,7 +86,7 @@ def name_rows(rows: Iterable[Mapping[str, Any]], most: int = 8) -> str:
     """Name estimates in a sentence: ``phi (occasion 7), p (occasion 11)``."""
     names = []
     for row in rows:
-        keys = [key for key in ("group", "occasion", "cohort", "age") if row.get(key) is not None]
+        keys = [key for key in PLACES if row.get(key) is not None]
         place = ", ".join(f"{key} {row[key]}" for key in keys)
         names.append(f"{row['parameter']} ({place})" if place else row["parameter"])
     more = f" and {len(names) - most} more" if len(names) > most else ""

@@ -50,7 +50,7 @@ def save(result: Result, out: str | os.PathLike[str], *, force: bool = False) ->
                     stream.flush()
                     os.fsync(stream.fileno())
             _check_free(folder, files, force)
-            _swap(Path(staging), folder, list(files))
+            _swap(Path(staging), folder, list(files), result)
     except OSError as error:
         raise _unwritable(folder, error) from error
 
@@ -67,7 +67,7 @@ def _check_free(folder: Path, names: Iterable[str], force: bool) -> None:
             raise InputError(f"{path} exists. Choose another --out, or replace it with --force.")
 
 
-def _swap(staging: Path, folder: Path, names: list[str]) -> None:
+def _swap(staging: Path, folder: Path, names: list[str], result: Result) -> None:
     """Move the old result aside and the new one in, or undo it all.
 
     ``result.json`` leaves first and arrives last, so the files beside one always belong to it.

@@ -23,6 +23,12 @@ _PSEUDO = (
     "the pseudo-likelihood of Huggins et al. (2010), as described by Cowen et al. (2014), which "
     "treats a cohort's recapture counts as independent"
 )
+_LIKELIHOODS = {
+    "exact": _EXACT,
+    "cjs": "the Cormack-Jolly-Seber likelihood (Cormack 1964; Jolly 1965; Seber 1965)",
+    "popan": "the superpopulation likelihood of Schwarz and Arnason (1996)",
+    "conditional": "the robust design's conditional likelihood (Kendall et al. 1995)",
+}
 _NAMES = {"phi": "survival", "p": "capture", "c": "recapture", "births": "births"}
 _NAMES |= {"recruits": "recruitment"}
 
@@ -56,6 +62,12 @@ def _other(result: Result) -> Sentences:
 
 
 def _closing(result: Result) -> Sentences:
+    if replicates := result.diagnostics.get("bootstrap"):
+        failed = result.diagnostics.get("bootstrap_failed")
+        yield (
+            f"Fit was tested by a parametric bootstrap of {phrase(replicates)} replicates"
+            + (f", of which {phrase(failed)} failed and were left out." if failed else ".")
+        )
     chat = result.diagnostics.get("chat") or result.model.get("chat")
     if isinstance(chat, int | float) and chat != 1:
         yield f"Variances were multiplied by an overdispersion factor of {chat:.3g}."
@@ -135,12 +147,6 @@ def _fit(result: Result) -> Sentences:
             "Abundance is the Horvitz-Thompson estimate, each occasion's catch over its capture "
             "probability, with a variance that covers both."
         )
-    if replicates := result.diagnostics.get("bootstrap"):
-        failed = result.diagnostics.get("bootstrap_failed")
-        yield (
-            f"Fit was tested by a parametric bootstrap of {phrase(replicates)} replicates"
-            + (f", of which {phrase(failed)} failed and were left out." if failed else ".")
-        )
 
 
 def _posterior(result: Result) -> Sentences:
@@ -156,7 +162,8 @@ def _posterior(result: Result) -> Sentences:
 
 
 def _compare(result: Result) -> Sentences:
-    yield f"Each model was fitted to the batch marks by maximising {_EXACT}."
+    objective = _LIKELIHOODS.get(result.method, "its likelihood")
+    yield f"Each model was fitted by maximising {objective}."
     yield from _unmarked(result)
     yield from _formulas(result)
     criterion = "QAIC" if result.model.get("ranked_by") == "qaic" else "AIC"
@@ -187,6 +194,8 @@ def _robust(result: Result) -> Sentences:
         yield _ROBUST_METHODS[result.method]
     yield from _formulas(result)
     yield from _clipping(result)
+    if model.get("intervals") == "profile":
+        yield from _intervals(result)
     if model.get("variance") == "bootstrap":
         replicates = phrase(model.get("bootstrap"))
         yield f"Variances come from a parametric bootstrap of {replicates} replicates (Yauck 2019)."

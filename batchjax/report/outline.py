@@ -26,7 +26,7 @@ PARAMETERS = {
 
 _TITLES = {
     "fit": "Batch-mark fit",
-    "compare": "Comparison of batch-mark models",
+    "compare": "Comparison of models",
     "closed": "Closed-population estimates",
     "open": "Open-population estimates",
     "robust": "Robust-design estimates",
@@ -103,8 +103,11 @@ def heading(name: Any) -> str:
 def unit_of_time(result: Result) -> str:
     """What ``occasion`` counts. An open model pools the occasions of each primary period."""
     periods = result.model.get("periods") or getattr(result.data, "periods", None) or ()
-    pooled = result.analysis == "open" and 1 < len(periods) < getattr(result.data, "occasions", 0)
-    return "primary period" if pooled or result.analysis == "robust" else "occasion"
+    pooled = result.analysis in ("open", "compare") and 1 < len(periods) < getattr(
+        result.data, "occasions", 0
+    )
+    robust = result.analysis == "robust" or result.method == "conditional"
+    return "primary period" if pooled or robust else "occasion"
 
 
 def level(result: Result) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaln, expit, logit, softmax
 
 from batchjax.errors import InputError
-from batchjax.studies.settings import choice, number
+from batchjax.options import choice, number
 
 HETEROGENEITY = ("normal", "darroch", "beta")
 
@@ -104,7 +104,7 @@ def variation(c: Any, heterogeneity: Any, spread: Any) -> dict[str, Any]:
     if (heterogeneity is None) != (spread is None):
         raise InputError(f"Give heterogeneity ({', '.join(HETEROGENEITY)}) and spread together.")
     if heterogeneity is not None:
-        choice("heterogeneity", heterogeneity, HETEROGENEITY)
+        heterogeneity = choice("heterogeneity", heterogeneity, HETEROGENEITY)
         if size := number("spread", spread, 0, 10):
             options |= {"heterogeneity": heterogeneity, "spread": size}
     return options

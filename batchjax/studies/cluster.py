@@ -16,7 +16,7 @@ from typing import Any
 
 from batchjax._version import __version__
 from batchjax.errors import EstimationError, InputError
-from batchjax.studies import settings as check
+from batchjax.options import choice, number, refuse_unknown
 
 _LOOPBACK = "127.0.0.1"
 # Dask serves health pages even with its dashboard off, and by default on every interface.
@@ -61,13 +61,13 @@ def choose_cluster(
 
 
 def _checked(section: dict[str, Any]) -> Cluster:
-    kind = check.choice("The cluster's kind", section.get("kind", "local"), ("local", *_QUEUES))
+    kind = choice("The cluster's kind", section.get("kind", "local"), ("local", *_QUEUES))
     if "scheduler" in section:
-        check.refuse_unknown(section, ("scheduler", "timeout"), "A cluster with a scheduler")
+        refuse_unknown(section, ("scheduler", "timeout"), "A cluster with a scheduler")
     elif kind == "local":
-        check.refuse_unknown(section, ("kind", "workers", "gpu", "timeout"), "A local cluster")
+        refuse_unknown(section, ("kind", "workers", "gpu", "timeout"), "A local cluster")
     else:
-        check.refuse_unknown(section, [each.name for each in fields(Cluster)], "[cluster]")
+        refuse_unknown(section, [each.name for each in fields(Cluster)], "[cluster]")
         if "interface" not in section:
             raise InputError(
                 f"A {kind} cluster needs interface, the network on which its nodes reach one "
@@ -75,7 +75,7 @@ def _checked(section: dict[str, Any]) -> Cluster:
             )
     for name, value in section.items():
         if name in ("workers", "cores", "timeout"):
-            section[name] = check.number(name, value, 1, 10**7, whole=True)
+            section[name] = number(name, value, 1, 10**7, whole=True)
         elif name in ("directives", "prologue"):
             if not isinstance(value, list) or not all(isinstance(line, str) for line in value):
                 raise InputError(f"{name} must be a list of lines, each in quotes.")

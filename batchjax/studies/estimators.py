@@ -12,15 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.studies import settings as check
+from batchjax.options import choice, refuse_unknown, replicates
 
 if TYPE_CHECKING:
+    from batchjax.inference.many import ManyFits
     from batchjax.studies.sample import Sample
-
-# estimate, se, lower, upper and status, as [replicate, occasion]; one column if all share a value.
-# Optionally also the columns' ``occasion`` (0 if shared), and each replicate's ``truth``.
-Columns = dict[str, Any]
-Found = tuple[dict[str, Columns], np.ndarray]  # by parameter, and whether each fit converged
 
 
 @dataclass(frozen=True)
@@ -36,12 +32,12 @@ def checked_method(entry: Any, kind: str) -> Method:
     """An entry of ``methods``: an estimator's name, or a table with ``estimator`` and options."""
     options = dict(entry) if isinstance(entry, dict) else {"estimator": entry}
     estimator = options.pop("estimator", options.get("name"))
-    estimator = check.choice(f"An estimator of this {kind} study", estimator, ESTIMATORS[kind])
+    estimator = choice(f"An estimator of this {kind} study", estimator, ESTIMATORS[kind])
     name = options.pop("name", estimator)
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w .~()+-]{0,59}", name):
         raise InputError(f"A method's name is {name!r}; use up to 60 letters, digits and spaces.")
     known = list(inspect.signature(ESTIMATORS[kind][estimator]).parameters)[2:]
-    check.refuse_unknown(options, known, f"The estimator {estimator}")
+    refuse_unknown(options, known, f"The estimator {estimator}")
     for option, value in options.items():
         if not isinstance(value, _TYPES.get(option, str)):
             raise InputError(f"Method {name}: {option} cannot be {value!r}.")
@@ -57,49 +53,42 @@ _TYPES: dict[str, Any] = {
 }
 
 
-def _batch(method: str, sample: Sample, level: float, *, phi: str = "~1", p: str = "~1") -> Found:
+def _batch(
+    method: str, sample: Sample, level: float, *, phi: str = "~1", p: str = "~1"
+) -> ManyFits:
     from batchjax.batch.many import estimate_many
 
     found = estimate_many(*sample.batch_counts, method=method, phi=phi, p=p, level=level)
-    for parameter, labels in found.labels.items():
-        if set(labels) - {"occasion"}:
+    for parameter, (labels, _) in found.quantities.items():
+        if labels[0].keys() & {"cohort", "age"}:
             raise InputError(
                 f"In a study, {parameter} may vary with time, but not by cohort or age."
             )
-        found.estimates[parameter]["occasion"] = labels.get("occasion", np.zeros(1, int))
     if "N" not in sample.draws[0].expected:  # fixed releases come from no population
-        del found.estimates["N"]
-    return found.estimates, found.converged
+        del found.quantities["N"]
+    return found
 
 
 def _cmas(
     sample: Sample, level: float, *, phi: str = "~1", p: str = "~1", births: str = "~1"
-) -> Found:
+) -> ManyFits:
     return _open(sample, model="popan", phi=phi, p=p, births=births, level=level)
 
 
-def _cjs(sample: Sample, level: float, *, phi: str = "~1", p: str = "~1") -> Found:
-    estimates, converged = _open(sample, model="cjs", phi=phi, p=p, level=level)
-    return _from_second_occasion(estimates), converged
+def _cjs(sample: Sample, level: float, *, phi: str = "~1", p: str = "~1") -> ManyFits:
+    return _open(sample, model="cjs", phi=phi, p=p, level=level)
 
 
-def _jolly_seber(sample: Sample, level: float) -> Found:
+def _jolly_seber(sample: Sample, level: float) -> ManyFits:
     return _open(sample, model="jolly-seber", level=level)
 
 
-def _open(sample: Sample, **options: Any) -> Found:
+def _open(sample: Sample, **options: Any) -> ManyFits:
     from batchjax.histories.open.many import estimate_many
 
     found = estimate_many(sample.statistics(), **options)
-    found.estimates.pop("initial", None)  # it is N on occasion 1
-    return found.estimates, found.converged
-
-
-def _from_second_occasion(estimates: dict[str, Columns]) -> dict[str, Columns]:
-    """Label a time-varying ``p`` that is estimated from marked animals alone."""
-    if (width := estimates["p"]["estimate"].shape[1]) > 1:
-        estimates["p"]["occasion"] = range(2, width + 2)
-    return estimates
+    found.quantities.pop("initial", None)  # it is N on occasion 1
+    return found
 
 
 def _closed(
@@ -110,10 +99,10 @@ def _closed(
     heterogeneity: str | None = None,
     shape: float | None = None,
     bias_corrected: bool = False,
-) -> Found:
+) -> ManyFits:
     from batchjax.histories.closed.many import estimate_many
 
-    found = estimate_many(
+    return estimate_many(
         sample.statistics(),
         model=model,
         heterogeneity=heterogeneity or ("darroch" if model in ("Mh", "Mth") else None),
@@ -121,23 +110,22 @@ def _closed(
         bias_corrected=bias_corrected,
         level=level,
     )
-    return found.estimates, found.converged
 
 
-def _coverage(sample: Sample, level: float, *, bootstrap: int = 0) -> Found:
+def _coverage(sample: Sample, level: float, *, bootstrap: int = 0) -> ManyFits:
     from batchjax.histories.closed import coverage
-    from batchjax.histories.closed.fitting import size_columns
-    from batchjax.inference.bootstrap import check_replicates
+    from batchjax.histories.closed.fitting import quantity, size_columns
+    from batchjax.inference.many import ManyFits
 
     caught = np.array([len(draw.counts) for draw in sample.draws], float)
     size, se = np.full((2, len(caught)), np.nan)
-    replicates, seeds = check_replicates(bootstrap), sample.bootstrap_seeds()
+    count, seeds = replicates(bootstrap), sample.bootstrap_seeds()
     for i in np.flatnonzero(caught):
         histories = sample.draws[i].counts
-        found = coverage.estimate(histories, np.ones(len(histories)), replicates, seeds[i])
+        found = coverage.estimate(histories, np.ones(len(histories)), count, seeds[i])
         size[i], se[i] = found.size, found.se["population"]
     columns = size_columns(caught, size - caught, se, level)
-    return {"N": {name: x[:, None] for name, x in columns.items()}}, np.ones(len(caught), bool)
+    return ManyFits({"N": quantity("N", columns, np.zeros(0))}, np.ones(len(caught), bool))
 
 
 def _robust(
@@ -152,7 +140,7 @@ def _robust(
     bootstrap: int = 0,
     change: Any = None,
     window: int | None = None,
-) -> Found:
+) -> ManyFits:
     from batchjax.studies import robust
 
     options = {"model": model, "heterogeneity": heterogeneity, "shape": shape}
@@ -173,12 +161,12 @@ def _conditional(
     variance: str = "autodiff",
     bootstrap: int = 0,
     abundance: str = "likelihood",
-) -> Found:
+) -> ManyFits:
     from batchjax.studies import robust
 
     options = {"method": "conditional", "variance": variance, "bootstrap": bootstrap}
     options |= {"model": model, "phi": phi, "p": p, "c": c}
-    kendall = check.choice("abundance", abundance, ("likelihood", "kendall")) == "kendall"
+    kendall = choice("abundance", abundance, ("likelihood", "kendall")) == "kendall"
     return robust.by_period(sample, level, options, size="N_kendall" if kendall else "N")
 
 
@@ -186,7 +174,7 @@ _BATCH = {name: partial(_batch, name) for name in ("exact", "huggins")}
 _CLOSED = {name: partial(_closed, name) for name in ("M0", "Mt", "Mh", "Mth", "Mb", "Mbh")}
 _SEQUENTIAL = ("sequential", "combined", "kendall", "jolly-seber", "closed")
 
-ESTIMATORS: dict[str, dict[str, Callable[..., Found]]] = {
+ESTIMATORS: dict[str, dict[str, Callable[..., ManyFits]]] = {
     "batch": {**_BATCH},
     "open": {**_BATCH, "cmas": _cmas, "cjs": _cjs, "jolly-seber": _jolly_seber},
     "closed": {**_CLOSED, "coverage": _coverage},

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
@@ -13,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import batchjax as bj
 from batchjax.data.batch import BatchData
 from batchjax.data.histories import HistoryData
+from batchjax.data.inputs import Inputs, keywords
 from batchjax.errors import BatchjaxError, EstimationError, InputError
-from batchjax.studies import settings as check
+from batchjax.options import choice, refuse_unknown
 from batchjax.studies.cluster import choose_cluster, run_tasks
 
 if TYPE_CHECKING:
@@ -48,16 +48,15 @@ def fit_many(
         workers: The number of Dask workers to start on this machine.
         options: Options of the analysis, and of its reader.
     """
-    from batchjax.inference.bootstrap import progress_bar
+    from batchjax.progress import progress_bar
 
-    check.choice("analysis", analysis, ANALYSES)
+    analysis = choice("analysis", analysis, ANALYSES)
     reader = bj.read_batch if analysis == "fit" else bj.read_histories
-    reads, takes = (
-        list(inspect.signature(f).parameters)[1:] for f in (reader, getattr(bj, analysis))
-    )
-    check.refuse_unknown(options, [*takes, *reads], f"The analysis {analysis}")
+    reads, takes = keywords(reader), keywords(getattr(bj, analysis))
+    refuse_unknown(options, [*takes, *reads], f"The analysis {analysis}")
     reading = {name: value for name, value in options.items() if name in reads}
     fitting = {name: value for name, value in options.items() if name in takes}
+    fitting |= Inputs(reading).spelling
     cluster = choose_cluster({}, scheduler, workers)
 
     outcomes: dict[str, Any] = {}

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.studies import settings as check
+from batchjax.options import choice, number, refuse_unknown, seeds
 from batchjax.studies.cluster import choose_cluster
 from batchjax.studies.estimators import Method, checked_method
 from batchjax.studies.populations import KINDS, simulator
@@ -126,26 +126,26 @@ def _list(name: str, value: Any, of: type = object) -> list[Any]:
 def _plan(document: dict[str, Any]) -> Plan:
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(f"format is {document['format']!r}; this batchjax reads format {FORMAT}.")
-    check.refuse_unknown(document, (*_REQUIRED, *_OPTIONAL, *_TABLES), "A study")
+    refuse_unknown(document, (*_REQUIRED, *_OPTIONAL, *_TABLES), "A study")
     if absent := [name for name in _REQUIRED if name not in document]:
         raise InputError(f"give {' and '.join(absent)}, above the first [heading].")
-    kind = check.choice("kind", document["kind"], KINDS)
+    kind = choice("kind", document["kind"], KINDS)
     methods = [checked_method(each, kind) for each in _list("methods", document["methods"])]
     if len({method.name for method in methods}) < len(methods):
         raise InputError("two methods have the same name; give each its own.")
-    level = check.number("level", document.get("level", 0.95), 0.001, 0.999999)
-    seed, *more = check.seed_numbers(document.get("seed", 0))
+    level = number("level", document.get("level", 0.95), 0.001, 0.999999)
+    seed, *more = seeds(document.get("seed", 0))
     if more:
         raise InputError("seed takes one number.")
     plan = Plan(
         kind=kind,
         scenarios=_scenarios(document, kind),
         methods=methods,
-        replicates=check.number("replicates", document["replicates"], 1, 10**8, whole=True),
+        replicates=number("replicates", document["replicates"], 1, 10**8, whole=True),
         seed=seed,
-        chunk=check.number("chunk", document.get("chunk", 100), 1, 10**5, whole=True),
+        chunk=number("chunk", document.get("chunk", 100), 1, 10**5, whole=True),
         level=level,
-        truth=check.choice("truth", document.get("truth", "realised"), ("realised", "expected")),
+        truth=choice("truth", document.get("truth", "realised"), ("realised", "expected")),
         parameters=_parameters(document),
     )
     if len(plan.scenarios) * math.ceil(plan.replicates / plan.chunk) > MAX_CHUNKS:
@@ -175,12 +175,12 @@ def _scenarios(document: dict[str, Any], kind: str) -> list[dict[str, Any]]:
         {**own, **dict(zip(grid, values, strict=True))}
         for own, *values in itertools.product(listed, *axes)
     ]
-    for number, varied in enumerate(scenarios, 1):
+    for place, varied in enumerate(scenarios, 1):
         label = ", ".join(f"{name} = {value}" for name, value in varied.items())
         varied |= {name: value for name, value in fixed.items() if name not in varied}
         try:
             simulator(kind, varied)
         except InputError as error:
-            place = f"scenario {number} ({label})" if label else "[settings]"
-            raise InputError(f"{place}: {error}") from error
+            where = f"scenario {place} ({label})" if label else "[settings]"
+            raise InputError(f"{where}: {error}") from error
     return scenarios

@@ -8,6 +8,7 @@ import numpy as np
 
 from batchjax.data.limits import check_limit
 from batchjax.errors import EstimationError, InputError
+from batchjax.options import choice, number, numbers
 from batchjax.studies import settings as check
 from batchjax.studies.information import PlannedRates, log_chances, standard_errors
 
@@ -45,9 +46,9 @@ def design(
         target_cv: The same, as a share of the value.
         method: ``exact`` or ``huggins``: the estimator that will be used.
     """
-    check.choice("method", method, _BASES)
+    method = choice("method", method, _BASES)
     targets = {"target_se": target_se, "target_cv": target_cv}
-    targets = {name: check.number(name, x, 1e-6, 1) for name, x in targets.items() if x is not None}
+    targets = {name: number(name, x, 1e-6, 1) for name, x in targets.items() if x is not None}
     if len(targets) > 1 or (releases is None and not targets):
         raise InputError("Give releases, or one of target_se and target_cv, or both.")
     marked = check.releases_by_occasion(1 if releases is None else releases, occasions)
@@ -82,7 +83,7 @@ def design(
 
 
 def _rate(name: str, value: Any, occasions: int, each: str) -> np.ndarray:
-    values = check.numbers(name, value, 1e-6, 1 - 1e-6)
+    values = numbers(name, value, 1e-6, 1 - 1e-6)
     check.stretch(name, values, occasions - 1, each)
     return values
 

@@ -10,6 +10,7 @@ from batchjax.batch.simulate import draw_recaptures
 from batchjax.data.batch import BatchData
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
+from batchjax.options import choice, number, numbers, refuse_unknown
 from batchjax.studies import settings as check
 from batchjax.studies.catching import Catching, catching_with, variation
 
@@ -55,9 +56,9 @@ class Simulator(NamedTuple):
 
 def simulator(kind: str, settings: Mapping[str, Any]) -> Simulator:
     """Check ``settings`` for this kind of study."""
-    build = KINDS[check.choice("kind", kind, KINDS)]
+    build = KINDS[choice("kind", kind, KINDS)]
     known = inspect.signature(build).parameters
-    check.refuse_unknown(settings, known, f"The {kind} simulator")
+    refuse_unknown(settings, known, f"The {kind} simulator")
     absent = [name for name, p in known.items() if p.default is p.empty and name not in settings]
     if absent:
         raise InputError(f"The {kind} simulator needs {' and '.join(absent)}.")
@@ -127,7 +128,7 @@ def _superpopulation(
     N: Any, occasions: Any, phi: Any, p: Any, entry: Any
 ) -> tuple[int, np.ndarray, Values]:
     """The model of Schwarz and Arnason (1996): ``N`` animals each enter before some occasion."""
-    size = check.number("N", N, 1, check.MAX_COUNT, whole=True)
+    size = number("N", N, 1, check.MAX_COUNT, whole=True)
     if occasions is None:
         raise InputError("Give the number of occasions.")
     k = check.occasion_count(occasions)
@@ -156,7 +157,7 @@ def _closed(
     heterogeneity: Any = None,
     spread: Any = None,
 ) -> Simulator:
-    size = check.number("N", N, 1, check.MAX_COUNT, whole=True)
+    size = number("N", N, 1, check.MAX_COUNT, whole=True)
     k = check.occasion_count(occasions)
     _check_size(size, k)
     (catching,) = _catchings((k,), p, p_star, variation(c, heterogeneity, spread))
@@ -188,7 +189,7 @@ def _robust(
     increase_at: Any = None,
 ) -> Simulator:
     """The Poisson process of Yauck (2019, section 3.2.1), with the arrivals of section 2.5.3."""
-    lengths = check.period_lengths(periods)
+    lengths = check.primary_periods(periods)
     survival = check.probabilities("phi", phi, len(lengths) - 1, "interval")
     means = _expected_entrants(N, births, survival, increase, increase_at)
     _check_size(means.sum(), sum(lengths))
@@ -196,11 +197,11 @@ def _robust(
     if not isinstance(persistent, bool):
         raise InputError(f"persistent is {persistent!r}; it must be true or false.")
     alike = all(np.array_equal(each.p, catchings[0].p) for each in catchings)
-    if persistent and heterogeneity != "normal" and not (alike and heterogeneity):
+    if persistent and str(heterogeneity).lower() != "normal" and not (alike and heterogeneity):
         raise InputError(
             "persistent needs normal heterogeneity, or another kind with periods that are alike."
         )
-    days = {"RD": 1, "ED1": 2, "ED2": max(lengths)}[check.choice("arrivals", arrivals, ARRIVALS)]
+    days = {"RD": 1, "ED1": 2, "ED2": max(lengths)}[choice("arrivals", arrivals, ARRIVALS)]
     expected: Values = {
         "phi": survival,
         "p_star": np.array([each.p_star for each in catchings]),
@@ -226,15 +227,15 @@ def _expected_entrants(
     if N is None and (births is None or survival[0] == 1):
         raise InputError("Give N, the expected size in the first period, or births and phi < 1.")
     if births is not None:
-        born = check.numbers("births", births, 0, check.MAX_COUNT)
+        born = numbers("births", births, 0, check.MAX_COUNT)
         born = check.stretch("births", born, len(survival), "interval")
-    first = born[0] / (1 - survival[0]) if N is None else check.number("N", N, 1, check.MAX_COUNT)
+    first = born[0] / (1 - survival[0]) if N is None else number("N", N, 1, check.MAX_COUNT)
     means = np.r_[first, first * (1 - survival) if births is None else born]
     if (increase is None) != (increase_at is None):
         raise InputError("Give increase and increase_at together.")
     if increase is not None:
-        period = check.number("increase_at", increase_at, 2, len(means), whole=True)
-        means[period - 1 :] *= 1 + check.number("increase", increase, -1, 1000)
+        period = number("increase_at", increase_at, 2, len(means), whole=True)
+        means[period - 1 :] *= 1 + number("increase", increase, -1, 1000)
     return means
 
 
@@ -250,7 +251,7 @@ def _catchings(
         wanted = list(zip(chances, lengths, strict=True))
         solved = {pair: catching_with(*pair, options) for pair in set(wanted)}
         return [solved[pair] for pair in wanted]
-    values = check.numbers("p", p, 0, 1)
+    values = numbers("p", p, 0, 1)
     if len(values) == len(lengths):
         values = np.repeat(values, lengths)
     each = "occasion" if len(lengths) == 1 else f"occasion (or {len(lengths)}, for each period)"

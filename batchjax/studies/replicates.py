@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.studies.estimators import ESTIMATORS, Columns, Method
+from batchjax.inference.rows import Columns
+from batchjax.studies.estimators import ESTIMATORS, Method
 from batchjax.studies.plan import Chunk, Plan
 from batchjax.studies.populations import simulator
 from batchjax.studies.sample import Sample
@@ -62,23 +63,19 @@ def _quantities(method: Method, sample: Sample, task: Task) -> dict[tuple[str, i
     plan, chunk = task
     estimator = ESTIMATORS[plan.kind][method.estimator]
     try:
-        estimates, converged = estimator(sample, plan.level, **method.options)
+        fits = estimator(sample, plan.level, **method.options)
     except InputError as error:
         raise InputError(f"Method {method.name}, scenario {chunk.scenario}: {error}") from error
     found = {}
-    for parameter, columns in estimates.items():
-        width = columns["estimate"].shape[1]
-        for place, occasion in enumerate(columns.get("occasion", _occasions(width))):
+    for parameter, (labels, columns) in fits.quantities.items():
+        for place, label in enumerate(labels):
+            occasion = label.get("occasion") or 0
             own: dict[str, Any] = {name: columns[name][:, place] for name in (*_NUMBERS, "status")}
             status = np.argmax(own["status"][:, None] == np.array(STATUSES), axis=1)
             status[(status == 0) & ~np.isfinite(own["estimate"])] = STATUSES.index("unidentified")
-            status[~converged] = STATUSES.index("failed")
+            status[~fits.converged] = STATUSES.index("failed")
             usable = status <= STATUSES.index("boundary")
             own = {name: np.where(usable, own[name], np.nan) for name in _NUMBERS}
             truth = columns["truth"] if "truth" in columns else sample.truth(parameter, occasion)
             found[parameter, int(occasion)] = own | {"truth": truth, "status": status.astype("i1")}
     return found
-
-
-def _occasions(width: int) -> range:
-    return range(1) if width == 1 else range(1, width + 1)

@@ -41,14 +41,14 @@ class Sample:
         return [int(sequence.generate_state(1, np.uint64)[0]) for sequence in sequences]
 
     @cached_property
-    def batch_counts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Releases and recaptures. Histories give each animal the batch of its first capture."""
+    def batch_counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Releases, recaptures and catches. An animal's batch is that of its first capture."""
         if self.source.periods is None:
             pairs = [draw.counts[:2] for draw in self.draws]
         else:
             pairs = [_collapsed(draw.counts) for draw in self.draws]
         releases, recaptures = (np.array(each, float) for each in zip(*pairs, strict=True))
-        return releases, recaptures
+        return releases, recaptures, releases + recaptures.sum(axis=1)
 
     def statistics(self, first: int = 0, stop: int | None = None) -> Statistics:
         """The statistics of the histories in these periods, by default all, for each replicate."""

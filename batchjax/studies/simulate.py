@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchjax import options
 from batchjax.studies.populations import Draw, simulator
-from batchjax.studies.settings import seed_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +57,7 @@ def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
     of that replicate of a simulation study.
     """
     settings = {name: value for name, value in settings.items() if value is not None}
-    source, seeds = simulator(kind, settings), seed_numbers(seed)
+    source, seeds = simulator(kind, settings), options.seeds(seed)
     draw = source.draw(np.random.default_rng(seeds))
     recorded = {name: np.asarray(value).tolist() for name, value in settings.items()}
     recorded = {"kind": kind, **recorded, "seed": seeds if len(seeds) > 1 else seeds[0]}

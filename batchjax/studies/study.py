@@ -47,7 +47,7 @@ def study(
         shard: ``"I/N"`` runs the I-th of N parts, from 1, and leaves the summary to ``merge``.
         progress: Show a progress bar on standard error.
     """
-    from batchjax.inference.bootstrap import progress_bar
+    from batchjax.progress import progress_bar
 
     plan, section = read_study(file)
     chunks = plan.chunks()[_part(shard)]

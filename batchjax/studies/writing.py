@@ -13,8 +13,8 @@ import numpy as np
 from batchjax.data.batch import BatchData
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
+from batchjax.options import choice
 from batchjax.studies import atomic
-from batchjax.studies.settings import choice
 
 if TYPE_CHECKING:
     from batchjax.studies.simulate import Simulation

@@ -10,16 +10,22 @@ Occasions = Float[Array, " occasions"]
 Intervals = Float[Array, " occasions-1"]
 
 
-def never_seen_again(log_survival: Intervals, log_miss: Occasions) -> Occasions:
-    """chi_j = 1 - phi_j + phi_j (1 - p_{j+1}) chi_{j+1}, which is 1 on the last occasion."""
+def accumulate(carried: Occasions, added: Occasions, reverse: bool = False) -> Occasions:
+    """x_j = carried_j x_{j-1} + added_j, from x_0 = 0; or from the far end."""
 
-    def back(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        dies, hides = step
-        return (dies + hides * later,) * 2
+    def step(x: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = pair[0] * x + pair[1]
+        return x, x
 
-    one = jnp.ones((), log_miss.dtype)
-    steps = jnp.exp(log_complement(log_survival)), jnp.exp(log_survival + log_miss[1:])
-    return jnp.append(jax.lax.scan(back, one, steps, reverse=True)[1], one)
+    return jax.lax.scan(step, jnp.zeros((), added.dtype), (carried, added), reverse=reverse)[1]
+
+
+def never_seen_again(survival: Intervals, death: Intervals, miss: Occasions) -> Occasions:
+    """chi_j = 1 - phi_j + phi_j (1 - p_{j+1}) chi_{j+1}, which is 1 on the last occasion.
+
+    ``death`` is given apart from ``survival``, so that it is accurate when survival is near 1.
+    """
+    return accumulate(jnp.append(survival * miss[1:], 0.0), jnp.append(death, 1.0), reverse=True)
 
 
 def recapture_loglik(
@@ -37,7 +43,8 @@ def recapture_loglik(
     animals were released at j and ``vanished``. An occasion with no sample has ``log_miss`` 0.
     Source: Yauck (2019), 1.2.1.
     """
-    chi = jnp.where(vanished > 0, never_seen_again(log_survival, log_miss), 1.0)
+    rates = map(jnp.exp, (log_survival, log_complement(log_survival), log_miss))
+    chi = jnp.where(vanished > 0, never_seen_again(*rates), 1.0)
     lived = jnp.sum((recaught + missed)[1:] * log_survival)
     return lived + jnp.sum(recaught * log_capture + missed * log_miss + vanished * jnp.log(chi))
 
@@ -56,13 +63,7 @@ def first_capture_loglik(
     superpopulation likelihood conditional on the number caught.
     Source: Yauck (2019), (1.38), with the births of Schwarz and Arnason as described in 1.2.2.
     """
-
-    def forward(staying: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        entering, stays = step
-        return (staying + entering) * stays, staying + entering
-
-    stays = jnp.exp(jnp.append(log_survival, 0.0) + log_miss)
-    _, unmarked = jax.lax.scan(forward, jnp.zeros((), stays.dtype), (entries, stays))
+    unmarked = accumulate(jnp.append(0.0, jnp.exp(log_survival + log_miss[:-1])), entries)
     log_mean = jnp.log(jnp.where(first > 0, unmarked, 1.0)) + log_capture
     return jnp.sum(first * log_mean - unmarked * jnp.exp(log_capture))
 

@@ -13,7 +13,7 @@ import batchjax as bj
 from batchjax.batch.design import BatchDesign, Specification
 from batchjax.batch.engine import likelihood, programs, sums
 from batchjax.batch.engine.footprint import Kernel
-from batchjax.batch.engine.information import rough_start
+from batchjax.batch.engine.starts import rough_start
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import Placement, place
 from tests.batch.studies import K, study

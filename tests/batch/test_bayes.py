@@ -7,12 +7,12 @@ from scipy import stats
 from scipy.special import expit
 
 import batchjax as bj
+from batchjax.batch.bayes.counts import counter_for
 from batchjax.batch.bayes.density import posterior
 from batchjax.batch.bayes.priors import build_prior, log_prior
 from batchjax.batch.bayes.summary import _convergence
 from batchjax.batch.design import BatchDesign, Specification
 from batchjax.batch.engine.likelihood import MarkedObjective
-from batchjax.batch.joint.model import JointModel
 from batchjax.batch.joint.process import UnmarkedProcess
 from batchjax.cli._app import run
 from batchjax.inference.compiled import compiled
@@ -88,6 +88,21 @@ def test_the_joint_posterior_agrees_with_quadrature():
     assert (
         posterior["N"].values == posterior["marked"].values + posterior["unmarked"].values
     ).all()
+    # On the last occasion: those caught, and those expected to be alive but missed.
+    first = np.arange(4, 13)[:, None, None]
+    ways = stats.binom.pmf(first, 12, PHI) * stats.binom.pmf(4, first, P)
+    ways *= stats.binom.pmf(3, first, PHI * P)
+    unseen = (first * ways).sum(axis=0) / ways.sum(axis=0) - 3 + (9 - 4)
+    marked, unmarked = 7 + unseen * PHI * (1 - P) / (1 - PHI * P), 8 + means[2] * (1 - P)
+    last = result.tables["abundance"].query("occasion == 3")
+    errors = dict(zip(last["part"], last["se"] / np.sqrt(last["ess_bulk"]), strict=True))
+    for name, part, mean in (
+        ("marked", "marked", marked),
+        ("unmarked", "unmarked", unmarked),
+        ("N", "total", marked + unmarked),
+    ):
+        centre = np.average(mean, weights=weight)
+        assert posterior[name].values[..., 2].mean() == pytest.approx(centre, abs=4 * errors[part])
     assert posterior["births"].shape == (2, 1200, 2)
 
 
@@ -95,9 +110,8 @@ def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
     model = BatchDesign(DATA, Specification.parse(DATA, recruitment="per-capita"))
     placement = place()
     objective = MarkedObjective(model, DATA.counts, model.taken, placement, placement.budget())
-    problem = JointModel(objective)
     prior, _ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
-    target = posterior(problem, prior, 64)
+    target = posterior(objective, prior, counter_for(objective).unmarked_arrays(), 64)
     phi, p = 0.7, 0.4
     theta = model.parameters.start({"phi": phi, "p": p, "initial": np.exp(3), "recruitment": 0.3})
     with jax.enable_x64(True):

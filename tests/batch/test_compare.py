@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 import batchjax as bj
 from tests.batch.studies import column, study
@@ -51,10 +51,11 @@ def test_averaged_estimates():
     np.testing.assert_allclose(
         column(result, "N", "se") ** 2, weights @ (se**2 + (values - mean) ** 2)
     )
+    # Each model's tail is a half-normal that reaches its own limit. The tails average to 2.5%.
     for end in ("lower", "upper"):
         each = np.array([column(x, "N", end) for x in fits])
-        assert (each.min(axis=0) <= column(result, "N", end)).all()
-        assert (each.max(axis=0) >= column(result, "N", end)).all()
+        reach = (column(result, "N", end) - values) / (each - values)
+        np.testing.assert_allclose(weights @ norm.sf(norm.isf(0.025) * reach), 0.025)
     alone = bj.compare(fits[:1])
     np.testing.assert_allclose(column(alone, "N", "upper"), column(fits[0], "N", "upper"))
 
@@ -62,7 +63,18 @@ def test_averaged_estimates():
 def test_qaic():
     models = bj.compare(DATA, ["phi~1", "phi~Time"], chat=2).tables["models"]
     np.testing.assert_allclose(models["qaic"], 2 * models["n_parameters"] + 2 - models["loglik"])
-    assert bj.compare(DATA, ["phi~1", "phi~Time"], chat="estimate").model["chat"] >= 1
+    # Neither model lets capture alternate, so Pearson's statistic for the richer one is large.
+    data = bj.simulate("batch", releases=60, occasions=11, phi=0.7, p=[0.2, 0.5] * 5, seed=1).data
+    richer = bj.fit(data, phi="~Time")
+    phi, (p,) = column(richer, "phi"), column(richer, "p")
+    i, j = np.triu_indices(11, 1)
+    chance = np.array([p * phi[a:b].prod() for a, b in zip(i, j, strict=True)])
+    terms = (data.recaptures[i, j] - 60 * chance) ** 2 / (60 * chance * (1 - chance))
+    counted = terms[60 * chance >= 1]
+    chat = counted.sum() / (len(counted) - 3)
+    assert chat > 2
+    found = bj.compare(data, ["phi~1", "phi~Time"], chat="estimate")
+    assert found.model["chat"] == pytest.approx(chat)
 
 
 def test_refusals():

@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 import batchjax as bj
 from batchjax.batch.design import BatchDesign, Specification
-from batchjax.batch.engine import information, sums
+from batchjax.batch.engine import information, starts, sums
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.data.batch import Counts
 from batchjax.inference.devices import parse_size, place
@@ -118,7 +118,7 @@ def test_the_sandwich_averages_to_the_variance_of_the_score(exact_steps):
 def test_many_parameters_start_with_lbfgs(monkeypatch):
     data = study(17)
     newton = bj.fit(data, p="~time", method="huggins")
-    monkeypatch.setattr(information, "_MANY_PARAMETERS", 5)
+    monkeypatch.setattr(starts, "_MANY_PARAMETERS", 5)
     lbfgs = bj.fit(data, p="~time", method="huggins")
     assert lbfgs.loglik == pytest.approx(newton.loglik, abs=1e-8)
     assert lbfgs.diagnostics["steps"] < newton.diagnostics["steps"]

@@ -302,7 +302,7 @@ def test_many_data_sets_equal_single_fits(method):
     assert many.converged.tolist() == [True] * 8 + [False]
     for i in (0, 7):
         single = bj.fit(studies[i], method=method)
-        for name, columns in many.estimates.items():
+        for name, (_, columns) in many.quantities.items():
             for key in ("estimate", "se", "lower", "upper"):
                 np.testing.assert_allclose(columns[key][i], column(single, name, key), rtol=1e-5)
 
@@ -330,16 +330,17 @@ def test_misfit_is_found_and_widens_the_intervals():
 
 
 def test_failed_refits_are_counted(monkeypatch):
-    from batchjax.batch.marked import MarkedModel
+    from batchjax.inference.likelihood import Likelihood
 
-    refit = MarkedModel.refit
+    climb = Likelihood.climb
 
     def failing(*args):
-        found = refit(*args)
-        found.status[:3] = 1
+        found = climb(*args)
+        if len(found.status) == 20:
+            found.status[:3] = 1
         return found
 
-    monkeypatch.setattr(MarkedModel, "refit", failing)
+    monkeypatch.setattr(Likelihood, "climb", failing)
     fit = bj.fit(study(10, 40), bootstrap=20)
     assert fit.diagnostics["bootstrap_failed"] == 3
     assert set(fit.tables["bootstrap"]["used"]) == {17}

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 import batchjax as bj
 from batchjax.batch.joint.latent import Latent, draw_latent
+from tests.oracles.batch import alive_posterior
 from tests.oracles.unmarked import FullRecursion
 
 
@@ -30,8 +31,21 @@ def test_the_weatherloach_reference(loach, batch_reference):
     assert any("156 unmarked" in note and "removed from" in note for note in result.warnings)
 
     parts = result.tables["abundance"].pivot(index="occasion", columns="part", values="estimate")
-    np.testing.assert_allclose(parts["marked"] + parts["unmarked"], values(result, "N"))
-    assert (values(result, "N", "lower") >= loach.caught).all()
+    (phi,), (p,) = values(result, "phi"), values(result, "p")
+    marked, known = np.zeros(11), loach.caught - loach.recaptures.sum(axis=0)
+    for i, released in enumerate(loach.releases[:-1].astype(int)):
+        seen = loach.recaptures[i, i + 1 :]
+        posterior = alive_posterior(released, seen, [phi] * len(seen), [p] * len(seen))
+        marked[i + 1 :] += posterior @ np.arange(released + 1)
+        known[i + 1 :] += [seen[j:].max() for j in range(len(seen))]
+    np.testing.assert_allclose(parts["marked"], marked)
+    np.testing.assert_allclose(values(result, "N"), marked + parts["unmarked"])
+    # The interval of Chao (1987), which is log-normal in the number beyond those known to be alive.
+    unseen = values(result, "N") - known
+    spread = np.sqrt(np.log(1 + (values(result, "N", "se") / unseen) ** 2))
+    for end, tail in (("lower", 0.025), ("upper", 0.975)):
+        limit = known + unseen * np.exp(norm.ppf(tail) * spread)
+        np.testing.assert_allclose(values(result, "N", end), limit, rtol=0, atol=0.5)
     path = result.tables["path"]["total"].to_numpy(float)
     assert (np.abs(path - values(result, "N")) < values(result, "N", "se") / 2).all()
 
@@ -75,6 +89,10 @@ def test_with_known_parameters_the_errors_are_those_of_the_latent_states():
     ]
     first, second = (cohort.path() for cohort in cohorts)
     assert result.tables["path"]["marked"].tolist() == [0, first[1], first[2] + second[1]]
+    total = np.array([mean, variance])
+    for i, cohort in enumerate(cohorts):
+        total[:, i + 1 :] += np.array(cohort.moments()[0])[:, 1:]
+    np.testing.assert_allclose([values(result, "N"), values(result, "N", "se") ** 2], total, 1e-6)
 
 
 def test_what_the_data_cannot_tell_is_flagged(loach):
@@ -125,4 +143,6 @@ def test_drawn_counts_have_the_moments_asked_for():
     drawn = draw_latent(np.random.default_rng(0), Latent(0 * mean + 3, mean, variance, *[None] * 3))
     np.testing.assert_allclose(drawn[0].mean(axis=1), [43, 43, 43, 3], rtol=0.01)
     np.testing.assert_allclose(drawn[0].var(axis=1), [20, 40, 160, 0], rtol=0.05)
+    np.testing.assert_allclose(drawn[2].mean(axis=1), [83, 83, 83, 3], rtol=0.01)
+    np.testing.assert_allclose(drawn[2].var(axis=1), [40, 80, 320, 0], rtol=0.05)
     assert (drawn[2] == drawn[0] + drawn[1] - 3).all()

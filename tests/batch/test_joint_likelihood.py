@@ -28,13 +28,12 @@ def build(data, recruitment, unmarked="removed", **options):
 
 
 def at(part, **values):
-    return part.process.model.parameters.start({k: np.array(v) for k, v in values.items()})
+    return part.process.design.parameters.start({k: np.array(v) for k, v in values.items()})
 
 
 def evaluate(part, theta):
-    counts = Unmarked(*(x[None] for x in part.process.observed))
     theta = np.atleast_2d(theta)
-    return part.objective(counts)(theta, np.zeros(len(theta), int))
+    return part.objective()(theta, np.zeros(len(theta), int))
 
 
 def oracle(caught, marked, recruitment, unmarked, phi, p, initial, rate, top=70):
@@ -154,7 +153,7 @@ def test_what_cannot_be_summed_exactly_gives_no_number():
 def test_errors_of_the_forecasts_are_standard_and_uncorrelated(recruitment, unmarked):
     process = build(study([30, 20, 25, 20]), recruitment, unmarked).process
     rate = 100 if recruitment == "poisson" else 0.9
-    theta = process.model.parameters.start(
+    theta = process.design.parameters.start(
         {"phi": 0.7, "p": 0.4, "initial": 200, "recruitment": rate}
     )
     rates = UnmarkedRates(*(np.tile(x, (40_000, 1)) for x in process.rates(theta)))
@@ -169,7 +168,7 @@ def test_errors_of_the_forecasts_are_standard_and_uncorrelated(recruitment, unma
 def test_a_simulated_study_is_valid_and_keeps_the_design():
     data = study([[50, np.nan, 30, 40], [20, 60, 10, 8]], groups=("a", "b"))
     process = build(data, "per-capita", "returned").process
-    theta = process.model.parameters.start(
+    theta = process.design.parameters.start(
         {"phi": 0.8, "p": 0.3, "initial": 200, "recruitment": 0.3}
     )
     counts = process.simulate(theta, np.random.default_rng(0))

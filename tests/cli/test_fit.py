@@ -3,6 +3,7 @@
 import inspect
 import io
 import json
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -30,7 +31,18 @@ def test_flags_and_python_options_are_the_same():
     flags, options = defaults(fit.command), defaults(bj.fit) | defaults(bj.read_batch)
     assert set(flags) - OUTPUT_FLAGS == set(options)
     assert all(flags[name] in (value, None) for name, value in options.items())
-    assert set(defaults(compare.command)) - OUTPUT_FLAGS <= {"models", *options}
+    calls = (bj.compare, bj.open, bj.robust, bj.read_histories)
+    assert set(defaults(compare.command)) - OUTPUT_FLAGS <= set(options).union(
+        *map(defaults, calls)
+    )
+
+
+@pytest.mark.parametrize("name", ["open", "closed", "robust"])
+def test_flags_and_python_options_of_histories_are_the_same(name):
+    flags = defaults(import_module(f"batchjax.cli.{name}").command)
+    options = defaults(getattr(bj, name)) | defaults(bj.read_histories)
+    assert set(flags) - OUTPUT_FLAGS == set(options)
+    assert all(flags[name] in (value, None) for name, value in options.items())
 
 
 def test_the_weatherloach(shared, capsys):

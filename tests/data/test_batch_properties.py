@@ -79,7 +79,8 @@ def test_a_written_study_reads_back(layout):
         rows, caught = layout(rng, counts)
         text = written(rng, rows)
         data = read_batch(io.StringIO(text))
-        assert data == BatchData(counts.diagonal(), counts, caught=caught, times=data.times), text
+        times = np.arange(len(counts)) if "2020-05-01" in text else None
+        assert data == BatchData(counts.diagonal(), counts, caught=caught, times=times), text
 
 
 def test_written_histories_read_back():

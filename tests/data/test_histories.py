@@ -23,8 +23,8 @@ ROWS = [[1, 0, 1], [0, 1, 1]]
         ({"lost": [0, 2]}, r"lost\[1\]"),
         ({"group": ["a", None]}, r"group\[1\] is missing"),
         ({"covariates": {"mass": [1.0]}}, "covariate 'mass'"),
-        ({"periods": [2, 2]}, "add up to 4 occasions, but the histories have 3"),
-        ({"periods": [3, 0]}, "at least 1"),
+        ({"periods": [2, 2]}, "add up to 4 occasions, but each history has 3"),
+        ({"periods": [3, 0]}, "periods holds 0"),
         ({"times": [3, 2, 1]}, "must increase"),
     ],
 )

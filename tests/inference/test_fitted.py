@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, xlog1py, xlogy
 
-from batchjax.inference.fitted import Likelihood, maximum_likelihood
+from batchjax.inference.estimates import estimate
 from batchjax.inference.formula import Formula
+from batchjax.inference.likelihood import Likelihood
 from batchjax.inference.links import POSITIVE
 from batchjax.inference.optimiser import Status, maximise
 from batchjax.inference.parameters import Parameters, Variable, build_block
 from batchjax.inference.result import estimate_table
+from batchjax.inference.search import maximum_likelihood
 
 OCCASION = np.arange(1, 6)
 
@@ -35,7 +37,12 @@ def binomial(formula, successes, trials):
         )
 
     parameters = Parameters([block])
-    return maximum_likelihood(Likelihood(objective, parameters), parameters.start({"p": 0.5}))
+    start = parameters.start({"p": 0.5})[None]
+    return maximum_likelihood(Likelihood(objective, parameters), start)[0]
+
+
+def estimates(fitted, **options):
+    return estimate(fitted, {"p": fitted.parameters.target("p")}, **options)
 
 
 @settings(max_examples=25)
@@ -43,7 +50,7 @@ def binomial(formula, successes, trials):
 def test_proportions_with_their_errors_and_flags(successes, scale):
     p, trials = np.array(successes) / 8, 8 * scale
     fitted = binomial("~time", p * trials, trials)
-    table = estimate_table(fitted.estimates().rows["p"])
+    table = estimate_table(estimates(fitted).quantities["p"].rows())
     edge = (p == 0) | (p == 1)
     assert (fitted.converged, fitted.rank) == (True, 5)
     assert table["status"].tolist() == np.where(edge, "boundary", "ok").tolist()
@@ -58,7 +65,7 @@ def test_proportions_with_their_errors_and_flags(successes, scale):
 def test_the_profile_of_a_value_on_a_trend():
     y = np.array([1, 3, 4, 8, 9])
     fitted = binomial("~Time", y, 10)
-    row = fitted.estimates(profile_all=True).rows["p"][1]
+    row = estimates(fitted, profile_all=True).quantities["p"].rows()[1]
 
     def excess(p):
         def loss(slope):
@@ -73,24 +80,24 @@ def test_the_profile_of_a_value_on_a_trend():
 
 def test_separation_on_a_trend_is_flagged():
     fitted = binomial("~Time", [0, 0, 5, 10, 10], 10)
-    rows = fitted.estimates().rows["p"]
+    rows = estimates(fitted).quantities["p"].rows()
     assert [row["status"] for row in rows] == ["boundary"] * 2 + ["ok"] + ["boundary"] * 2
     assert rows[2]["se"] == pytest.approx(np.sqrt(0.025), rel=1e-4)
 
 
 def test_a_large_model_says_which_checks_it_left_out(monkeypatch):
-    monkeypatch.setattr("batchjax.inference.fitted._MOST_TO_RESTART", 4)
-    monkeypatch.setattr("batchjax.inference.fitted._MOST_TO_PROFILE", 4)
+    monkeypatch.setattr("batchjax.inference.search._MOST_TO_RESTART", 4)
+    monkeypatch.setattr("batchjax.inference.estimates._MOST_TO_PROFILE", 4)
     fitted = binomial("~time", [0, 2, 5, 3, 4], 9)
-    found = fitted.estimates()
-    assert (fitted.restarts, np.isnan(found.rows["p"][0]["upper"])) == (0, True)
-    assert [w.split()[-1] for w in found.warnings[1:]] == ["--restarts.", "profile."]
-    assert fitted.estimates(profile_all=True).rows["p"][0]["upper"] > 0
+    found = estimates(fitted)
+    assert (fitted.restarts, np.isnan(found.quantities["p"].rows()[0]["upper"])) == (0, True)
+    assert [w.split()[-1] for w in found.warnings()[1:]] == ["--restarts.", "profile."]
+    assert estimates(fitted, profile_all=True).quantities["p"].rows()[0]["upper"] > 0
 
 
 def test_a_value_with_no_data_is_unidentified():
     fitted = binomial("~time", [1, 2, 0, 3, 4], np.array([9, 9, 0, 9, 9]))
-    assert fitted.estimates().rows["p"][2]["status"] == "unidentified"
+    assert estimates(fitted).quantities["p"].rows()[2]["status"] == "unidentified"
     assert fitted.rank == 4
 
 
@@ -107,11 +114,11 @@ def test_restarts_find_the_higher_of_two_maxima():
             (16 - 48 * x**2)[:, None, None],
         )
 
-    likelihood, start = Likelihood(objective, parameters), np.array([-0.4])
-    assert maximum_likelihood(likelihood, start, restarts=0).theta[0] < 0
-    best = maximum_likelihood(likelihood, start, restarts=6)
+    likelihood, start = Likelihood(objective, parameters), np.array([[-0.4]])
+    assert maximum_likelihood(likelihood, start, restarts=0)[0].theta[0] < 0
+    (best,) = maximum_likelihood(likelihood, start, restarts=6)
     assert best.theta[0] > 0
-    assert "more than one maximum" in best.estimates().warnings[0]
+    assert "more than one maximum" in estimates(best).warnings()[0]
 
 
 def test_a_saddle_is_not_taken_for_a_maximum():

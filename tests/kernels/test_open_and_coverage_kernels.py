@@ -34,4 +34,6 @@ def test_kernels_lower_for_accelerators(kernel, arguments):
 def test_never_seen_again():
     expected = [chance(np.eye(4)[j], False, PHI, P, j, True) for j in range(4)]
     with jax.enable_x64(True):
-        np.testing.assert_allclose(jax.jit(never_seen_again)(LOGS[0], LOGS[2]), expected)
+        survival, miss = np.exp(LOGS[0]), np.exp(LOGS[2])
+        found = jax.jit(never_seen_again)(survival, 1 - survival, miss)
+    np.testing.assert_allclose(found, expected)

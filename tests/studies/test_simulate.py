@@ -194,7 +194,7 @@ def test_the_command_writes_what_draws_the_data_again(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("kind", "settings", "message"),
     [
-        ("tags", {}, "choose from batch"),
+        ("tags", {}, "one of batch"),
         ("open", {"N": 10}, "needs occasions and phi and p"),
         ("open", BATCH | {"phy": 1}, "Did you mean phi"),
         ("open", BATCH | {"phi": 1.2}, "from 0 to 1"),

@@ -190,7 +190,7 @@ def test_every_example_is_a_valid_study():
         ("replicates = 6", "", "give replicates"),
         ("replicates = 6", "replicates = 0", "replicates is 0"),
         ("replicates = 6", "replicates = 2020-01-01", "replicates is"),
-        ('["M0"]', '["cmas"]', "choose from M0"),
+        ('["M0"]', '["cmas"]', "one of M0"),
         ('["M0"]', '"M0"', "must be a list"),
         ('["M0"]', '["M0", "M0"]', "same name"),
         ('["M0"]', '[{ estimator = "Mh", shape = "big" }]', "shape cannot be"),

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchjax.batch.bayes.priors import Prior, log_prior
-from batchjax.batch.bayes.sampler import Target
+from batchjax.batch.bayes.sampler import Density
 from batchjax.batch.engine import packing
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.likelihood import CLOSED_FORM
-from batchjax.batch.joint.model import JointModel
 from batchjax.batch.loglik import safe_widths
-from batchjax.batch.marked import MarkedModel
-from batchjax.inference.autodiff import pad_to
+from batchjax.inference.compiled import pad_to
 from batchjax_kernels.batch import differentiable, study
 from batchjax_kernels.batch.chain import Cohort
 from batchjax_kernels.unmarked import likelihood
@@ -21,7 +20,7 @@ from batchjax_kernels.unmarked import likelihood
 
 class _Arrays(NamedTuple):
     prior: Prior
-    design: study.CellDesign
+    layout: study.CellDesign
     taken: Any
     cohorts: Cohort
     unmarked: Any  # each group's matrix, offset and Series; None without a joint model
@@ -33,33 +32,29 @@ class _Static(NamedTuple):
     states: int
 
 
-def posterior(problem: MarkedModel, prior: Prior, states: int) -> Target:
+def posterior(objective: MarkedObjective, prior: Prior, unmarked: Any, states: int) -> Density:
     """The density for the sampler. ``states`` is the size of the unmarked animals' lattice."""
-    objective, model = problem.objective, problem.model
-    # No cohort is padded: the sampler's time is all in their sums.
-    count, size = len(model.taken), model.parameters.size
     design = objective.design
-    matrix = pad_to(design.matrix[..., : model.size], (*design.matrix.shape[:2], size))  # type: ignore[arg-type]
-    design = study.CellDesign(
+    # No cohort is padded: the sampler's time is all in their sums.
+    count, size = len(design.taken), design.parameters.size
+    layout = objective.layout
+    matrix = pad_to(layout.matrix[..., : design.size], (*layout.matrix.shape[:2], size))  # type: ignore[arg-type]
+    layout = study.CellDesign(
         matrix,
-        design.offset,
-        design.row[:, :count],
-        design.gap[:count],
-        design.place[:count],
+        layout.offset,
+        layout.row[:, :count],
+        layout.gap[:count],
+        layout.place[:count],
     )
     cohorts = packing.pack(objective.released[0], objective.recaptures[0])
-    taken = pad_to(model.taken.astype(float), design.gap.shape)
-    unmarked = None
-    if isinstance(problem, JointModel):
-        part = problem.unmarked
-        unmarked = (part.matrix, part.offset, part.series(problem.process.observed))
-    arrays = _Arrays(prior, design, taken, cohorts, unmarked)
-    return Target(log_posterior, arrays, _Static(model.links, safe_widths(cohorts), states))
+    taken = pad_to(design.taken.astype(float), layout.gap.shape)
+    arrays = _Arrays(prior, layout, taken, cohorts, unmarked)
+    return Density(log_posterior, arrays, _Static(design.links, safe_widths(cohorts), states))
 
 
 def log_posterior(theta: jax.Array, arrays: _Arrays, static: _Static) -> jax.Array:
     """It is -inf where it cannot be computed, which the sampler reports as a divergence."""
-    rates = study.cell_rates(theta, arrays.design, static.links)
+    rates = study.cell_rates(theta, arrays.layout, static.links)
     rates = rates._replace(log_miss=rates.log_miss * arrays.taken)
     total = log_prior(theta, arrays.prior)
     total += differentiable.log_loglik(rates, arrays.cohorts, static.widths)

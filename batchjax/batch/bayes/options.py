@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 
 from batchjax.batch.bayes.extra import require
-from batchjax.batch.options import Reporting
 from batchjax.errors import InputError
+from batchjax.options import Inference, whole
 
 Priors = str | Iterable[str] | Mapping[str, str] | None
 
@@ -17,7 +16,7 @@ _LIMITS = {"chains": (2, 64), "draws": (10, 100_000), "warmup": (20, 100_000)}
 class Sampling:
     """What to sample, and for how long."""
 
-    reporting: Reporting
+    inference: Inference
     priors: Priors
     chains: int
     draws: int
@@ -25,13 +24,9 @@ class Sampling:
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
-            value = getattr(self, name)
-            if not (isinstance(value, Integral) and least <= int(value) <= most):
-                raise InputError(
-                    f"{name} is {value!r}; it must be a whole number from {least} to {most:,}."
-                )
-        for name in ("intervals", "bootstrap", "chat", "alive"):
-            if getattr(self.reporting, name) != getattr(Reporting, name):
+            setattr(self, name, whole(name, getattr(self, name), least, most))
+        for name in ("intervals", "bootstrap", "chat"):
+            if getattr(self.inference, name) != getattr(Inference, name):
                 raise InputError(f"--{name} belongs to maximum likelihood, and not to --bayes.")
         priors = self.priors
         if isinstance(priors, Mapping):

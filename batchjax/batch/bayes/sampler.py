@@ -18,6 +18,7 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc.hmc import HMCState
 
+from batchjax.inference.bootstrap import Streams
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import cores
 
@@ -29,7 +30,7 @@ STATISTICS = ("lp", "diverging", "energy", "acceptance_rate", "tree_depth", "n_s
 T = TypeVar("T")
 
 
-class Target(NamedTuple):
+class Density(NamedTuple):
     """The log density ``function(theta, arrays, static)``; define ``function`` at module level."""
 
     function: Callable[[jax.Array, Any, Any], jax.Array]
@@ -46,7 +47,7 @@ class Start(NamedTuple):
 
 
 def run_chains(
-    target: Target,
+    target: Density,
     start: Start,
     covariance: np.ndarray,
     *,
@@ -65,12 +66,12 @@ def run_chains(
         schedule = np.asarray(build_schedule(warmup)).reshape(-1, 2).tolist()
     program = compiled(_transition, "function", "static")
     transition = partial(program, target.function, target.static, arrays)
-    stopped = Event()
+    stopped, rngs = Event(), Streams(seed, range(len(start.theta)))
 
     def chain(number: int) -> list[Any]:
         state = HMCState(*(x[number] for x in start))
         metric, window, kept = covariance, [], []
-        keys = np.random.default_rng([seed, number]).integers(2**32, size=(warmup + draws, 2))
+        keys = rngs[number].integers(2**32, size=(warmup + draws, 2))
         tuning = _restart(np.float64(_FIRST_STEP))
         for i, key in enumerate(keys.astype(np.uint32)):
             if stopped.is_set():

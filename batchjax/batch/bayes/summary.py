@@ -45,15 +45,11 @@ class Posterior(NamedTuple):
 
 
 def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -> Result:
-    model, level, counted = objective.model, options.reporting.level, found.counted
-    parameters, shape = model.parameters, found.theta.shape[:2]
+    design, level, counted = objective.design, options.inference.level, found.counted
+    parameters, shape = design.parameters, found.theta.shape[:2]
     theta = found.theta.reshape(-1, parameters.size)
     blocks = parameters.blocks.values()
-    labels = [
-        block.label(i) | ({} if np.isnan(value) else {"fixed": True})
-        for block in blocks
-        for i, value in enumerate(block.fixed)
-    ]
+    labels = [label for target in design.targets().values() for label in target.labels]
     own = len(labels)
     labels += counted.labels
     values = np.hstack([*(parameters.values(b.name, theta) for b in blocks), counted.draws])
@@ -73,8 +69,8 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
     for row in () if options.priors else leaning:
         row.update(dict.fromkeys(_NUMBERS, np.nan), status=UNIDENTIFIED)
     tables = {"priors": found.priors, "sampler": _by_chain(found.statistics)}
-    if model.specification.recruitment:
-        headline, table = split_rows(rows[own:], model.data.occasions)
+    if design.specification.recruitment:
+        headline, table = split_rows(rows[own:], design.data.occasions)
         rows, tables["abundance"] = rows[:own] + headline, estimate_table(table)
     if named := [
         row for row in leaning if "term" not in row and _variable(row) == row["parameter"]
@@ -100,12 +96,12 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
         coefficients=pd.DataFrame(terms),
         vcov=pd.DataFrame(vcov, index=names, columns=names),
         tables=tables,
-        model=vars(model.specification)
+        model=design.options
         | {"bayes": True, "priors": options.priors or None, **chosen, "level": level},
-        data=model.data,
+        data=design.data,
         diagnostics=diagnostics | found.checks,
-        warnings=(*notes, *counted.warnings, *model.notes),
-        provenance=provenance(seed=options.reporting.seed, device=objective.placement.name),
+        warnings=(*design.notes, *notes, *counted.warnings),
+        provenance=provenance(seed=options.inference.seed, device=objective.placement.name),
     )
 
 

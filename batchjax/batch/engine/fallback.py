@@ -6,31 +6,33 @@ from dataclasses import replace
 import numpy as np
 
 from batchjax.batch.design import BatchDesign
-from batchjax.batch.engine.information import rough_start
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.memory import TooLarge
+from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.engine.sums import OverBudget
 from batchjax.batch.options import Computing
-from batchjax.data.wording import format_size
+from batchjax.data.wording import format_size, listed
 from batchjax.errors import EstimationError
 from batchjax.inference.devices import Budget, is_out_of_memory, place
 from batchjax.inference.result import Result
 
 
 def within_memory(
-    model: BatchDesign, options: Computing, run: Callable[[MarkedObjective], Result]
+    design: BatchDesign, options: Computing, run: Callable[[MarkedObjective], Result]
 ) -> Result:
     """``run`` the most exact objective that fits, and record the plan and any fallback."""
     placement = place(options.device, options.precision)
     budget = placement.budget(options.max_memory)
-    asked = model.exact_cells(options.method, options.exact_until)
+    asked = design.exact_cells(options.method, options.exact_until)
     exact, frugal, needed = asked.copy(), False, 0
     notes: list[str] = []
-    nonzero = model.cells(model.data.counts)[1] > 0
+    nonzero = design.cells(design.data.counts)[1] > 0
     while True:
         objective, planned = None, budget.size  # the last attempt's arrays are freed first
         try:
-            objective = MarkedObjective(model, model.data.counts, exact, placement, budget, frugal)
+            objective = MarkedObjective(
+                design, design.data.counts, exact, placement, budget, frugal
+            )
             sums = objective.check_memory(rough_start(objective)[0])
             memory = objective.plan.describe(len(exact), sums)
             planned = min(planned, memory["hessian"])
@@ -64,18 +66,15 @@ def within_memory(
             ]
     diagnostics = {**result.diagnostics, "memory": memory}
     if len(moved := np.flatnonzero((asked != exact).any(axis=1))):
-        names = _cohort_names(model, moved)
+        names = _cohort_names(design, moved)
         reason = (
             f"The exact likelihood needs {format_size(needed)} of memory, and the budget is "
             f"{format_size(budget.size)} ({budget.source})."
         )
-        which = f"cohorts {', '.join(names[:12])}" + f" and {len(names) - 12} more" * (
-            len(names) > 12
-        )
-        which = which if exact.any() else "all cohorts"
+        which = f"cohorts {listed(names, 12)}" if exact.any() else "all cohorts"
         notes.append(f"Method {result.method}: {which} use the Huggins pseudo-likelihood. {reason}")
         diagnostics["fallback"] = {"cohorts": names, "reason": reason}
-    if options.exact_until is not None and (asked != model.taken).any():
+    if options.exact_until is not None and (asked != design.taken).any():
         notes.append(
             f"Method {result.method}: counts after occasion {options.exact_until} use the Huggins "
             "pseudo-likelihood, as --exact-until asks."
@@ -87,8 +86,8 @@ def within_memory(
     )
 
 
-def _cohort_names(model: BatchDesign, cohorts: np.ndarray) -> list[str]:
-    labels = model.labels(cohorts)
+def _cohort_names(design: BatchDesign, cohorts: np.ndarray) -> list[str]:
+    labels = design.labels(cohorts)
     groups = (
         [f" ({group})" for group in labels["group"]] if "group" in labels else [""] * len(cohorts)
     )

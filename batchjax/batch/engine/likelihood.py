@@ -18,8 +18,7 @@ from batchjax.batch.engine import packing, programs
 from batchjax.batch.engine.memory import MemoryPlan, plan_memory
 from batchjax.batch.engine.sums import OverBudget, Sums
 from batchjax.data.batch import Counts
-from batchjax.inference.autodiff import pad_to
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import ceil_div, compiled, in_lanes, pad_to, rows_of
 from batchjax.inference.devices import Budget, Placement
 from batchjax.inference.optimiser import TOLERANCE, Derivatives
 from batchjax_kernels.batch import study
@@ -50,39 +49,37 @@ class MarkedObjective:
 
     def __init__(
         self,
-        model: BatchDesign,
+        design: BatchDesign,
         counts: Counts,
         exact: np.ndarray,
         placement: Placement,
         budget: Budget,
         frugal: bool = False,
     ) -> None:
-        self.model, self.placement, self.budget, self.frugal = model, placement, budget, frugal
-        self.exact = exact & model.taken
-        released, recaptures = model.cells(counts)
-        self.released = released.reshape(-1, len(model.taken))
-        self.recaptures = recaptures.reshape(-1, *model.taken.shape)
+        self.design, self.placement, self.budget, self.frugal = design, placement, budget, frugal
+        self.exact = exact & design.taken
+        self.counts = counts if counts.releases.ndim == 3 else rows_of(counts, np.newaxis)
+        self.released, self.recaptures = design.cells(self.counts)
         cohorts = packing.pack(self.released, self.recaptures * self.exact)
         states = cohorts.counts.shape[-1] if self.exact.any() else 0
         self.plan: MemoryPlan = plan_memory(
-            model, states, budget, placement, len(self.released) >= _FEW, frugal
+            design, states, budget, placement, len(self.released) >= _FEW, frugal
         )
         self.sums = Sums(placement, self.plan.capacity, self.plan.for_sums)
         shape = self.plan.shape
-        self._padded = (-(-len(model.taken) // shape.cohorts) * shape.cohorts, shape.steps)
+        self._padded = (ceil_div(len(design.taken), shape.cohorts) * shape.cohorts, shape.steps)
         self._cohorts = Cohort(*(pad_to(np.asarray(x), (len(x), self._padded[0])) for x in cohorts))
         self._taken = pad_to(self.exact.astype(float), self._padded)
-        self.design = self._design()
-        self._pseudo = self.pseudo(model.taken & ~self.exact)
+        self.layout = self._layout()
+        self._pseudo = self.pseudo(design.taken & ~self.exact)
         self._constant = _log_coefficients(*self._pseudo)
-        self.bounded_variance = False  # whether a hybrid's sandwich had to be replaced by a bound
         self._memo: dict[tuple[bytes, bytes, int], Evaluation] = {}
 
     @property
     def method(self) -> str:
         if not self.exact.any():
             return "huggins"
-        return "exact" if (self.exact == self.model.taken).all() else "hybrid"
+        return "exact" if (self.exact == self.design.taken).all() else "hybrid"
 
     @property
     def tolerance(self) -> float:
@@ -92,14 +89,14 @@ class MarkedObjective:
     @property
     def noise(self) -> float:
         """The rounding error of a value: its terms are as large as ``R log R``."""
-        terms = self.released * np.log1p(self.released) * np.sqrt(self.model.taken.sum(axis=1))
+        terms = self.released * np.log1p(self.released) * np.sqrt(self.design.taken.sum(axis=1))
         rounding = 2e-15 * float(np.linalg.norm(terms, axis=1).max())
         return rounding + 30 * self.tolerance * float(np.sqrt(self.exact.sum()))
 
     def of(self, counts: Counts) -> "MarkedObjective":
         """The same method and plan for other data sets."""
         other = MarkedObjective(
-            self.model, counts, self.exact, self.placement, self.budget, self.frugal
+            self.design, counts, self.exact, self.placement, self.budget, self.frugal
         )
         other.sums.kernels = self.sums.kernels
         return other
@@ -129,52 +126,52 @@ class MarkedObjective:
         *,
         exact: bool,
         shift: bool = False,
-        design: CellDesign | None = None,
+        layout: CellDesign | None = None,
     ) -> Evaluation:
         """The pseudo-likelihood of ``pseudo``, plus the exact part if asked. No coefficients."""
-        size, shape, count = self.model.size, self.plan.shape, len(theta)
+        size, shape, count = self.design.size, self.plan.shape, len(theta)
         total = np.zeros((count, shape.size + 1, shape.size + shape.places))
         log_sums, outside = np.zeros((count, self._padded[0])), np.zeros(count)
         program = compiled(programs.differentiate, "links", "columns")
-        for piece in self._pieces(theta, rows, design or self.design, exact, shift):
+        for piece in self._pieces(theta, rows, layout or self.layout, exact, shift):
             own = Pseudo(*(x[rows[piece.points], piece.cohorts] for x in pseudo))
             total[piece.points] += self._in_lanes(
-                partial(program, links=self.model.links, columns=self.plan.columns),
+                partial(program, links=self.design.links, columns=self.plan.columns),
                 (piece.theta, own, piece.exact),
-                piece.design,
+                piece.layout,
                 np.zeros(shape.places),
             )
             if piece.exact is not None:
                 log_sums[piece.points, piece.cohorts] = piece.exact.moments.log_sum
                 outside[piece.points] += piece.exact.moments.error.sum(axis=1)
         capture = total[:, 1 : size + 1, shape.size :].reshape(
-            count, size, len(self.model.rows["p"]), shape.steps + 1
+            count, size, len(self.design.rows["p"]), shape.steps + 1
         )
         return Evaluation(
             total[:, 0, -1],
             pad_to(total[:, 0, :size], theta.shape),
             pad_to(total[:, 1 : size + 1, :size], (*theta.shape, theta.shape[1])),
-            pad_to(capture[..., : self.model.data.occasions], theta.shape),
+            pad_to(capture[..., : self.design.data.occasions], theta.shape),
             log_sums,
             outside,
         )
 
-    def error(self, theta: np.ndarray) -> float:
-        """The estimated error of the first data set's log-likelihood, due to the lattice."""
+    def error(self, theta: np.ndarray) -> np.ndarray:
+        """The estimated error of each data set's log-likelihood, due to the lattice."""
         if all(kernel.name == "dense" for kernel in self.sums.kernels):
-            return 0.0
-        first = np.zeros(1, int)
-        here = self.evaluate(theta[None], first)
-        shifted = self.derivatives(theta[None], first, self._pseudo, exact=True, shift=True)
-        return float(np.abs(here.log_sums - shifted.log_sums).sum() + here.outside[0])
+            return np.zeros(len(theta))
+        rows = np.arange(len(theta))
+        here = self.evaluate(theta, rows)
+        shifted = self.derivatives(theta, rows, self._pseudo, exact=True, shift=True)
+        return np.abs(here.log_sums - shifted.log_sums).sum(axis=1) + here.outside
 
     def sum_inputs(
         self, theta: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """For each chunk of the first data set: its first cohort, and what ``Sums`` takes."""
-        point = pad_to(theta[None, : self.model.size], (1, self.plan.shape.size))
-        for cohorts, design in self._chunks(self.design) if self.exact.any() else ():
-            own, tilt = self._tilts(point, np.zeros(1, int), cohorts, design)
+        point = pad_to(theta[None, : self.design.size], (1, self.plan.shape.size))
+        for cohorts, layout in self._chunks(self.layout) if self.exact.any() else ():
+            own, tilt = self._tilts(point, np.zeros(1, int), cohorts, layout)
             yield cohorts.start, own.released[0], own.counts[0], tilt[0]
 
     def check_memory(self, theta: np.ndarray) -> int:
@@ -192,51 +189,51 @@ class MarkedObjective:
             raise OverBudget(np.concatenate(over), max(needs))
         return max(needs)
 
-    def alive(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the first data set, by ``[cohort, step]``: the posterior mean and variance of the
+    def alive(self, theta: np.ndarray, row: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the data set ``row``, by ``[cohort, step]``: the posterior mean and variance of the
         number alive, and the mean's Jacobian."""
         parts = []
-        for piece in self._pieces(theta[None], np.zeros(1, int), self.design, True, False):
+        for piece in self._pieces(theta[None], np.array([row]), self.layout, True, False):
             own = jax.tree.map(lambda x: x[0], piece.exact)
             with self._on_host():
                 found = compiled(study.alive, "links")(
-                    piece.theta[0], piece.design, own, self.model.links
+                    piece.theta[0], piece.layout, own, self.design.links
                 )
             parts.append(jax.device_get(found))
-        cells = tuple(slice(n) for n in self.model.taken.shape)
+        cells = tuple(slice(n) for n in self.design.taken.shape)
         mean, variance, slopes = (np.concatenate(x)[cells] for x in zip(*parts, strict=True))
-        return mean, variance, pad_to(slopes[..., : self.model.size], (*mean.shape, len(theta)))
+        return mean, variance, pad_to(slopes[..., : self.design.size], (*mean.shape, len(theta)))
 
     def excess_variance(
         self, theta: np.ndarray, rows: np.ndarray, exact: bool = True
     ) -> np.ndarray:
         """The variance of the score less the information; within the pseudo-likelihood alone, or
         with its covariance with the ``exact`` part."""
-        size = self.model.size
+        size = self.design.size
         total = np.zeros((len(theta), size, size))
         program = compiled(programs.excess_variance, "links", "columns")
-        for piece in self._pieces(theta, rows, self.design, True, False):
+        for piece in self._pieces(theta, rows, self.layout, True, False):
             trials = self._pseudo.trials[rows[piece.points], piece.cohorts]
             total[piece.points] += self._in_lanes(
-                partial(program, links=self.model.links, columns=self.plan.columns),
+                partial(program, links=self.design.links, columns=self.plan.columns),
                 (piece.theta, trials, piece.exact if exact else None),
-                piece.design,
+                piece.layout,
             )[:, :size, :size]
         return total
 
     def _pieces(
-        self, theta: np.ndarray, rows: np.ndarray, design: CellDesign, exact: bool, shift: bool
+        self, theta: np.ndarray, rows: np.ndarray, layout: CellDesign, exact: bool, shift: bool
     ) -> Iterator["_Piece"]:
         """The points and cohorts in pieces that fit the plan, each with its latent sums."""
         shape = self.plan.shape
-        theta = pad_to(theta[:, : self.model.size], (len(theta), shape.size))
+        theta = pad_to(theta[:, : self.design.size], (len(theta), shape.size))
         moments = 8 * shape.cohorts * shape.states * (shape.states + 24)
         at_once = self.plan.lanes * max(
             1, min(self.budget.size // 8, 2**26) // (1 + self.plan.lanes * moments)
         )
         for first in range(0, len(theta), at_once):
             points = slice(first, first + at_once)
-            for cohorts, part in self._chunks(design):
+            for cohorts, part in self._chunks(layout):
                 summed = None
                 if shape.states:
                     summed = self._exact(theta[points], rows[points], cohorts, part, exact, shift)
@@ -247,7 +244,7 @@ class MarkedObjective:
         theta: np.ndarray,
         rows: np.ndarray,
         cohorts: slice,
-        design: CellDesign,
+        layout: CellDesign,
         wanted: bool,
         shift: bool,
     ) -> Exact | None:
@@ -260,7 +257,7 @@ class MarkedObjective:
             own = jax.tree.map(lambda x: np.zeros((*leading, *x.shape[2:]), x.dtype), self._cohorts)
             tilt = own.counts
         else:
-            own, tilt = self._tilts(theta, rows, cohorts, design)
+            own, tilt = self._tilts(theta, rows, cohorts, layout)
         flat = (np.asarray(x).reshape(-1, *x.shape[2:]) for x in (own.released, own.counts, tilt))
         try:
             found = self.sums(*flat, shift=shift)
@@ -272,52 +269,45 @@ class MarkedObjective:
         return Exact(taken, own, centre, moments)
 
     def _tilts(
-        self, theta: np.ndarray, rows: np.ndarray, cohorts: slice, design: CellDesign
+        self, theta: np.ndarray, rows: np.ndarray, cohorts: slice, layout: CellDesign
     ) -> tuple[Any, np.ndarray]:
         own = Cohort(*(x[rows, cohorts] for x in self._cohorts))
-        program = partial(compiled(programs.tilts, "links"), links=self.model.links)
-        return own, self._in_lanes(program, (theta, own), design, self._taken[cohorts])
+        program = partial(compiled(programs.tilts, "links"), links=self.design.links)
+        return own, self._in_lanes(program, (theta, own), layout, self._taken[cohorts])
 
     def _in_lanes(self, program: Callable[..., jax.Array], each: Any, *shared: Any) -> np.ndarray:
-        """Run a program that is vectorised over a fixed number of points."""
-        count = len(each[0])
-        lanes = self.plan.lanes
-        with self._on_host():
-            if count == lanes:
-                return np.asarray(program(*each, *shared))
-            chunks = np.arange(-(-count // lanes) * lanes).reshape(-1, lanes) % count
-            found = [program(*jax.tree.map(lambda x, c=c: x[c], each), *shared) for c in chunks]
-        return np.concatenate([np.asarray(x) for x in found])[:count]
+        with jax.default_device(self.placement.host):
+            return in_lanes(program, self.plan.lanes, each, *shared)
 
     @contextmanager
     def _on_host(self) -> Iterator[None]:
         with jax.enable_x64(True), jax.default_device(self.placement.host):
             yield
 
-    def _chunks(self, design: CellDesign) -> Iterator[tuple[slice, CellDesign]]:
+    def _chunks(self, layout: CellDesign) -> Iterator[tuple[slice, CellDesign]]:
         for first in range(0, self._padded[0], self.plan.shape.cohorts):
             chunk = slice(first, first + self.plan.shape.cohorts)
             yield (
                 chunk,
-                design._replace(
-                    row=design.row[:, chunk], gap=design.gap[chunk], place=design.place[chunk]
+                layout._replace(
+                    row=layout.row[:, chunk], gap=layout.gap[chunk], place=layout.place[chunk]
                 ),
             )
 
-    def _design(self) -> CellDesign:
-        model, shape = self.model, self.plan.shape
+    def _layout(self) -> CellDesign:
+        design, shape = self.design, self.plan.shape
         names = ("phi", "p")
-        matrices = [model.parameters.widen(name)[:, : model.size] for name in names]
-        place = model.group[:, None] * (shape.steps + 1) + model.occasion
+        matrices = [design.parameters.widen(name)[:, : design.size] for name in names]
+        place = design.group[:, None] * (shape.steps + 1) + design.occasion
         matrix: Any = np.stack([pad_to(x, (shape.rows, shape.size)) for x in matrices])
         offset: Any = np.stack(
-            [pad_to(model.parameters[name].offset, (shape.rows,)) for name in names]
+            [pad_to(design.parameters[name].offset, (shape.rows,)) for name in names]
         )
         return CellDesign(
             matrix,
             offset,
-            pad_to(model.cell_rows.astype(np.int32), (2, *self._padded)),
-            pad_to(model.gap, self._padded),
+            pad_to(design.cell_rows.astype(np.int32), (2, *self._padded)),
+            pad_to(design.gap, self._padded),
             pad_to(place.astype(np.int32), self._padded),
         )
 
@@ -326,7 +316,7 @@ class _Piece(NamedTuple):
     points: slice
     cohorts: slice
     theta: np.ndarray
-    design: CellDesign
+    layout: CellDesign
     exact: Exact | None
 
 

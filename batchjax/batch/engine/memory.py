@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import packing
 from batchjax.batch.engine.footprint import Kernel, Shape, objective_bytes, sum_bytes
 from batchjax.data.wording import format_size
 from batchjax.errors import EstimationError
-from batchjax.inference.autodiff import bucket
+from batchjax.inference.compiled import ceil_div
 from batchjax.inference.devices import Budget, Placement
 
 # Larger working sets only spill out of the processor's caches.
@@ -61,18 +59,18 @@ class MemoryPlan:
 
 
 def plan_memory(
-    model: BatchDesign, states: int, budget: Budget, placement: Placement, many: bool, frugal: bool
+    design: BatchDesign, states: int, budget: Budget, placement: Placement, many: bool, frugal: bool
 ) -> MemoryPlan:
     """Take as much at a time as fits. ``states`` is 0 for the pseudo-likelihood alone.
 
     A ``frugal`` plan takes one cohort at a time, to leave all that it can to the latent sums.
     """
-    blocks = model.parameters["phi"], model.parameters["p"]
-    steps = packing.padded_length(model.taken.shape[1])
-    size = _padded(model.size, (2, 4, 12))
+    blocks = design.parameters["phi"], design.parameters["p"]
+    steps = packing.padded_length(design.taken.shape[1])
+    size = _padded(design.size, (2, 4, 12))
     rows = _padded(max(len(block.matrix) for block in blocks), (1, 12))
-    places = len(model.rows["p"]) * (steps + 1)
-    whole = Shape(packing.padded_length(len(model.taken)), steps, states, rows, size, places)
+    places = len(design.rows["p"]) * (steps + 1)
+    whole = Shape(packing.padded_length(len(design.taken)), steps, states, rows, size, places)
     on_cpu = placement.host.platform == "cpu"
     # Half is kept for the sums, unless that leaves too little for a single cohort.
     least = objective_bytes(whole._replace(cohorts=1), 1)
@@ -81,7 +79,7 @@ def plan_memory(
     room = max(budget.size // 2 if states else budget.size, least)
     shape = whole._replace(cohorts=1) if frugal else whole
     while objective_bytes(shape, 1) > room:
-        shape = shape._replace(cohorts=-(-shape.cohorts // 2))
+        shape = shape._replace(cohorts=ceil_div(shape.cohorts, 2))
     if on_cpu:
         room = min(room, objective_bytes(shape, 4) + _CPU_WORKING_SET)
     columns = max(
@@ -91,22 +89,15 @@ def plan_memory(
     while lanes > 1 and objective_bytes(shape, columns, lanes) > room:
         lanes //= 2
     capacity = shape.cohorts if placement.platform == "cpu" else shape.cohorts * lanes
-    capacity = min(-(-capacity // len(placement.devices)), _ACCELERATOR_CAPACITY)
+    capacity = min(ceil_div(capacity, len(placement.devices)), _ACCELERATOR_CAPACITY)
     itemsize = placement.dtype.itemsize
     while (
         capacity > 1
         and sum_bytes(Kernel("dense", 0), states, capacity, 0, itemsize) > budget.size / 8
     ):
-        capacity = -(-capacity // 2)
+        capacity = ceil_div(capacity, 2)
     return MemoryPlan(budget, shape, columns, lanes, capacity)
 
 
 def _padded(size: int, small: tuple[int, ...]) -> int:
-    fitting = np.searchsorted(small, size)
-    return (
-        small[fitting]
-        if fitting < len(small)
-        else bucket(size)
-        if size <= 64
-        else -(-size // 16) * 16
-    )
+    return next((room for room in small if room >= size), packing.padded_length(size))

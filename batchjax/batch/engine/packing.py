@@ -1,8 +1,10 @@
 """Counts packed into the padded arrays that the kernels take, and the widths that they need."""
 
+import math
+
 import numpy as np
 
-from batchjax.inference.autodiff import bucket, pad_to
+from batchjax.inference.compiled import bucket, ceil_div, pad_to
 from batchjax_kernels.batch.banded import TILE
 from batchjax_kernels.batch.chain import Cohort
 from batchjax_kernels.batch.dense import LARGEST
@@ -14,7 +16,7 @@ NO_WIDTH = 0
 
 def padded_length(length: int) -> int:
     """A length that similar studies share, with little waste where waste would count."""
-    return bucket(length, 4) if length <= 64 else -(-int(length) // 16) * 16
+    return bucket(length, 4) if length <= 64 else ceil_div(int(length), 16) * 16
 
 
 def pack(released: np.ndarray, recaptures: np.ndarray) -> Cohort:
@@ -46,7 +48,7 @@ def dense_width(released: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def banded_width(count: float) -> int:
-    return TILE * bucket(int(-(-count // TILE)))
+    return TILE * bucket(math.ceil(count / TILE))
 
 
 def round_up(need: np.ndarray, widths: tuple[int, ...]) -> np.ndarray:

@@ -18,16 +18,16 @@ from batchjax_kernels.batch.windows import Lattice, Windows, plan_lattice
 
 
 def tilts(
-    theta: jax.Array, cohorts: Cohort, design: CellDesign, taken: jax.Array, links: Links
+    theta: jax.Array, cohorts: Cohort, layout: CellDesign, taken: jax.Array, links: Links
 ) -> jax.Array:
-    return jax.vmap(lambda x, own: study.tilts(x, design, taken, own, links))(theta, cohorts)
+    return jax.vmap(lambda x, own: study.tilts(x, layout, taken, own, links))(theta, cohorts)
 
 
 def differentiate(
     theta: jax.Array,
     pseudo: Pseudo,
     exact: Exact | None,
-    design: CellDesign,
+    layout: CellDesign,
     nudge: jax.Array,
     links: Links,
     columns: int,
@@ -38,7 +38,7 @@ def differentiate(
     def one(point: jax.Array, own: Pseudo, summed: Exact | None) -> jax.Array:
         def gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             both = jax.value_and_grad(study.objective, (0, 1))
-            value, slopes = both(x, nudge, design, own, summed, links)
+            value, slopes = both(x, nudge, layout, own, summed, links)
             return jnp.concatenate(slopes), value
 
         value, slopes, curvature = hessian_columns(gradient, point, columns)
@@ -51,13 +51,13 @@ def excess_variance(
     theta: jax.Array,
     trials: jax.Array,
     exact: Exact | None,
-    design: CellDesign,
+    layout: CellDesign,
     links: Links,
     columns: int,
 ) -> jax.Array:
     def one(point: jax.Array, own: jax.Array, summed: Exact | None) -> jax.Array:
         def form(direction: jax.Array) -> jax.Array:
-            return study.excess_variance(direction, point, design, own, summed, links)
+            return study.excess_variance(direction, point, layout, own, summed, links)
 
         return value_gradient_hessian(form, jnp.zeros_like(point), columns)[2]
 

@@ -14,8 +14,7 @@ from batchjax.batch.engine.footprint import Kernel, sum_bytes
 from batchjax.batch.engine.packing import DENSE_WIDTHS, LATTICE_WIDTHS, NO_WIDTH
 from batchjax.batch.engine.programs import plan_lattices, sum_cohorts, unpack
 from batchjax.errors import EstimationError
-from batchjax.inference.autodiff import pad_to
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import ceil_div, compiled, pad_to
 from batchjax.inference.devices import Placement, cores
 from batchjax_kernels.batch.chain import Moments
 
@@ -101,7 +100,7 @@ class Sums:
                 found = compiled(plan_lattices)(*padded, float(self.refinement), float(shift))
             return np.asarray(found)[: len(which)]
 
-        calls = np.array_split(live, -(-len(live) // self.capacity))
+        calls = np.array_split(live, ceil_div(len(live), self.capacity))
         found = np.concatenate(list(_map(search, calls, threads=len(calls) > 2)))
         inputs = np.zeros((len(counts), found.shape[1] - 2, states))
         centre[live], inputs[live] = found[:, 0], found[:, 2:]
@@ -166,7 +165,7 @@ class Sums:
                 lanes = min(self.capacity, _ACCELERATOR_LANES)
                 while self.capacity % lanes or self.bytes(kernel, states, lanes) > self.budget:
                     lanes -= 1
-            calls = max(workers, -(-len(cohorts) // (self.capacity * len(devices))))
+            calls = max(workers, ceil_div(len(cohorts), self.capacity * len(devices)))
             ordered = cohorts[np.argsort(-steps[cohorts], kind="stable")]
             work = partial(self._call, kernel, lanes, plan.inputs, steps, packed)
             list(_map(work, [ordered[i::calls] for i in range(calls)], workers > 1, workers))

@@ -19,7 +19,7 @@ class Unmarked(NamedTuple):
     sampled: np.ndarray
 
 
-def split_catch(counts: Counts, unmarked: str) -> Unmarked:
+def split_catch(counts: Counts, unmarked: str | None) -> Unmarked:
     """Take the recaptures from the total catches. ``counts`` may have further leading axes."""
     assert counts.caught is not None
     sampled = ~np.isnan(counts.caught)
@@ -27,7 +27,7 @@ def split_catch(counts: Counts, unmarked: str) -> Unmarked:
     return Unmarked(caught, (caught - counts.releases) * (unmarked == "returned"), sampled)
 
 
-def checked_catch(data: BatchData, recruitment: str, unmarked: str) -> Unmarked:
+def checked_catch(data: BatchData, unmarked: str | None) -> Unmarked:
     """The unmarked counts, or an error that says why the joint model cannot use these data."""
     source = f"{data.source}: " if data.source else ""
     releases, recaptures, total = data.counts

@@ -6,9 +6,9 @@ import numpy as np
 
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.likelihood import LatentMoments, UnmarkedLikelihood
-from batchjax.inference.fitted import Fitted
+from batchjax.inference.covariance import Covariance
 from batchjax.inference.intervals import abundance_interval
-from batchjax.inference.rows import Row
+from batchjax.inference.rows import Row, series_labels
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 PARTS = ("unmarked", "marked", "total", "births")
@@ -29,38 +29,40 @@ class Latent(NamedTuple):
 
 
 def latent_counts(
-    marked: MarkedObjective, unmarked: UnmarkedLikelihood, theta: np.ndarray
+    marked: MarkedObjective, unmarked: UnmarkedLikelihood, theta: np.ndarray, row: int = 0
 ) -> Latent:
     """The marked and the unmarked are independent given ``theta``, so their moments add."""
-    model = marked.model
-    missed, recruits, checks = unmarked.moments(theta)
-    followed = model.followed
+    design = marked.design
+    missed, recruits, checks = unmarked.moments(theta, row)
+    followed = design.followed
     cohort, step = np.nonzero(followed)
-    place = (model.group[cohort], model.occasion[cohort, step])
+    place = (design.group[cohort], design.occasion[cohort, step])
 
     def by_occasion(cells: np.ndarray) -> np.ndarray:
         total = np.zeros((*missed.mean.shape, *cells.shape[2:]))
         np.add.at(total, place, cells[followed])
         return total
 
-    cohorts = marked.alive(theta)
-    proved = by_occasion(np.maximum.accumulate(marked.recaptures[0, :, ::-1], axis=1)[:, ::-1])
+    cohorts = marked.alive(theta, row)
+    proved = by_occasion(np.maximum.accumulate(marked.recaptures[row, :, ::-1], axis=1)[:, ::-1])
     mean, variance, jacobian = map(by_occasion, cohorts)
     # After its last count, a cohort's survival is no part of the model.
-    released = model.data.counts.releases > 0
+    released = design.data.counts.releases > 0
     reached: np.ndarray = by_occasion(followed) == np.cumsum(released, axis=1) - released
     alive = LatentMoments(
         np.where(reached, np.maximum(mean - proved, 0), np.nan), np.maximum(variance, 0), jacobian
     )
     births = LatentMoments(*(np.roll(x, -1, axis=1) for x in recruits))
     births.mean[:, -1] = np.nan
-    caught = unmarked.process.observed.caught
+    caught = unmarked.counts.caught[row]
     parts = (np.stack([u, m, u + m, b]) for u, m, b in zip(missed, alive, births, strict=True))
     least = np.stack([caught, proved, caught + proved, 0 * caught])
     return Latent(least, next(parts), next(parts), next(parts), cohorts[0], checks)
 
 
-def latent_columns(latent: Latent, fitted: Fitted, level: float) -> dict[str, np.ndarray]:
+def latent_columns(
+    latent: Latent, spread: Covariance, inflation: float, level: float
+) -> dict[str, np.ndarray]:
     """Estimates whose intervals cover the latent states and the parameters.
 
     The variance is that given the parameters, plus the delta-method variance of the mean (Kass and
@@ -68,9 +70,9 @@ def latent_columns(latent: Latent, fitted: Fitted, level: float) -> dict[str, np
     its ends are whole numbers. On the boundary the upper end is left to the caller.
     """
     least, mean, variance, jacobian = latent[:4]
-    known = fitted.covariance.estimable(jacobian / np.maximum(mean, 1e-30)[..., None])
+    known = spread.estimable(jacobian / np.maximum(mean, 1e-30)[..., None])
     edge = ~known & (mean < 0.01)
-    se = np.sqrt(fitted.inflation * variance + fitted.covariance.variance(jacobian))
+    se = np.sqrt(inflation * variance + spread.variance(jacobian))
     # A rate fixed at 0 is held as a tiny one, which should not show.
     mean, se = (np.where(x < 1e-30, 0.0, x) for x in (mean, se))
     lower, upper = np.round(abundance_interval(least + mean, se, least, level))
@@ -100,26 +102,28 @@ def draw_latent(rng: np.random.Generator, latent: Latent) -> np.ndarray:
 def latent_labels(groups: tuple[str, ...] | None, occasions: int) -> list[Row]:
     """The label of each entry of a ``Latent``'s arrays, in order."""
     return [
-        {
-            "parameter": "births" if part == "births" else "N",
-            "group": group,
-            "occasion": t + 1,
-            "part": part,
-        }
+        label | {"part": part}
         for part in PARTS
-        for group in groups or (None,)
-        for t in range(occasions)
+        for label in series_labels(
+            "births" if part == "births" else "N", groups, range(1, occasions + 1)
+        )
     ]
 
 
-def is_headline(row: Row, occasions: int) -> bool:
+def headlines(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Total abundance and births as ``[set, row]``, from ``[set, part, group, occasion]``."""
+    total, births = values[:, PARTS.index("total")], values[:, PARTS.index("births"), :, :-1]
+    return {"N": total.reshape(len(values), -1), "births": births.reshape(len(values), -1)}
+
+
+def _is_headline(row: Row, occasions: int) -> bool:
     """Whether a row belongs in the estimates, which hold total abundance and births."""
     return row["part"] == "total" or (row["part"] == "births" and row["occasion"] < occasions)
 
 
 def split_rows(rows: list[Row], occasions: int) -> tuple[list[Row], list[Row]]:
     """The rows for the estimates, and those for the table ``abundance``."""
-    headline = [row | {"part": None} for row in rows if is_headline(row, occasions)]
+    headline = [row | {"part": None} for row in rows if _is_headline(row, occasions)]
     labels = ("parameter", "group", "occasion", "part")
     table = [{key: row[key] for key in labels} | row for row in rows if row["parameter"] == "N"]
     return headline, table

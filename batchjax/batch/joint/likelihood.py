@@ -8,8 +8,7 @@ import numpy as np
 from batchjax.batch.joint.counts import Unmarked
 from batchjax.batch.joint.process import UnmarkedProcess
 from batchjax.errors import EstimationError
-from batchjax.inference.autodiff import bucket, pad_to
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import bucket, compiled, pad_to, rows_of
 from batchjax.inference.optimiser import Derivatives, Objective
 from batchjax_kernels.unmarked import likelihood
 from batchjax_kernels.unmarked.likelihood import Series
@@ -41,17 +40,20 @@ class _Sum(NamedTuple):
 class UnmarkedLikelihood:
     """The unmarked part of a joint likelihood.
 
+    ``counts`` are ``[set, group, occasion]``; by default, those that the design was laid over.
     Occasions are padded to a common length with ones at which a single animal arrives unseen.
     """
 
-    def __init__(self, process: UnmarkedProcess) -> None:
+    def __init__(self, process: UnmarkedProcess, counts: Unmarked | None = None) -> None:
         self.process = process
+        self.counts = rows_of(process.observed, np.newaxis) if counts is None else counts
         groups, _, k, _ = process.matrix.shape
         self.length = bucket(k, 12)
         self.matrix = pad_to(process.matrix, (groups, 5, self.length))
         self.offset = pad_to(process.offset, (groups, 5, self.length))
         self.offset[:, 0, k:] = LOG_ZERO
-        self.ladder = (CLOSED_FORM,) if process.has_closed_form else STATES
+        independent = process.has_closed_form and not self.counts.returned[..., :-1].any()
+        self.ladder = (CLOSED_FORM,) if independent else STATES
 
     def series(self, counts: Unmarked) -> Series:
         """What the kernels take, with the leading axes of ``counts``."""
@@ -68,22 +70,22 @@ class UnmarkedLikelihood:
     def rounding(self, theta: np.ndarray, counts: Unmarked) -> np.ndarray:
         """The rounding error of each group's log-likelihood, which its log-factorials set."""
         sizes = counts.caught + 2
-        if not self.process.has_closed_form:
+        if self.ladder != (CLOSED_FORM,):
             with np.errstate(over="ignore", invalid="ignore"):
                 capture = self.process.rates(theta).capture
                 sizes = np.maximum(sizes, counts.caught / np.maximum(capture, 1e-6))
         return 4e-16 * (sizes * np.log(sizes)).sum(axis=-1)
 
-    def objective(self, counts: Unmarked) -> Objective:
-        """The objective for data sets ``[row, group, occasion]``. It is NaN where not exact."""
-        series = self.series(counts)
+    def objective(self) -> Objective:
+        """It is NaN where it is not exact."""
+        series = self.series(self.counts)
         used = [np.flatnonzero(matrix.any(axis=(0, 1))) for matrix in self.matrix]
         directions = [np.moveaxis(m[..., u], -1, 0) for m, u in zip(self.matrix, used, strict=True)]
 
         def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
             count, size = theta.shape
             value, gradient, hessian = (np.zeros((count, *[size] * n)) for n in range(3))
-            rounding = self.rounding(theta, Unmarked(*(x[rows] for x in counts)))
+            rounding = self.rounding(theta, rows_of(self.counts, rows))
             for i, g in np.ndindex(count, len(used)):
                 own = Series(*(x[rows[i], g] for x in series))
                 found = self._sum(theta[i], g, own, directions[g], float(rounding[i, g]))
@@ -104,7 +106,7 @@ class UnmarkedLikelihood:
         """The error of the observed log-likelihood on ``states`` states, beyond rounding."""
         if states == CLOSED_FORM:
             return 0.0
-        observed, links = self.process.observed, self.process.model.links
+        observed, links = self.process.observed, self.process.design.links
         check = compiled(likelihood.bounded_loglik, "links", "states")
         total = -self.rounding(theta, observed).sum()
         every = zip(self.matrix @ theta + self.offset, *self.series(observed), strict=True)
@@ -118,12 +120,14 @@ class UnmarkedLikelihood:
                 total += abs(finer - value) + bound
         return np.inf if np.isnan(total) else max(float(total), 0.0)
 
-    def moments(self, theta: np.ndarray) -> tuple[LatentMoments, LatentMoments, dict[str, float]]:
+    def moments(
+        self, theta: np.ndarray, row: int = 0
+    ) -> tuple[LatentMoments, LatentMoments, dict[str, float]]:
         """The unmarked animals that were missed, those just recruited, and ``checks``."""
         groups, k = self.process.observed.caught.shape
         probes = np.eye(5 * self.length).reshape(5, self.length, 5, self.length)[3:, :k]
         probes = probes.reshape(2 * k, 5, self.length)
-        sums = self._observed(theta, probes)
+        sums = self._observed(theta, probes, row)
         mean = np.array([found.gradient[3:, :k] for found in sums])
         products = np.array([found.products for found in sums])
         variance = np.einsum("gdit,dit->gd", products, probes).reshape(groups, 2, k)
@@ -134,8 +138,8 @@ class UnmarkedLikelihood:
         )
         return missed, recruits, _checks(sums)
 
-    def _observed(self, theta: np.ndarray, directions: np.ndarray) -> list[_Sum]:
-        observed = self.process.observed
+    def _observed(self, theta: np.ndarray, directions: np.ndarray, row: int = 0) -> list[_Sum]:
+        observed = rows_of(self.counts, row)
         series = self.series(observed)
         sums = [
             self._sum(theta, g, Series(*(x[g] for x in series)), directions, rounding)
@@ -149,7 +153,7 @@ class UnmarkedLikelihood:
         self, theta: np.ndarray, group: int, series: Series, directions: np.ndarray, rounding: float
     ) -> _Sum:
         inputs = self.matrix[group] @ theta + self.offset[group]
-        room, links = 3 * self.length, self.process.model.links
+        room, links = 3 * self.length, self.process.design.links
         chunks = [directions[i : i + room] for i in range(0, max(len(directions), 1), room)]
         differentiate = compiled(likelihood.derivatives, "links", "states")
         check = compiled(likelihood.bounded_loglik, "links", "states")

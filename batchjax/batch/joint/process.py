@@ -9,7 +9,6 @@ from batchjax.batch.joint.counts import Unmarked, checked_catch
 from batchjax.batch.simulate import draw_recaptures
 from batchjax.data.batch import Counts
 from batchjax.errors import InputError
-from batchjax.inference.formula import Formula
 
 _TOO_MANY = 1e15  # whole numbers are exact in float64 up to about here
 
@@ -27,7 +26,7 @@ class UnmarkedRates(NamedTuple):
 
 
 class UnmarkedProcess:
-    """The design of the unmarked animals. It adds ``initial`` and ``recruitment`` to ``model``.
+    """The design of the unmarked animals.
 
     Attributes:
         matrix, offset: ``[group, 3, occasion]``, and the predictors there of survival, capture
@@ -36,32 +35,24 @@ class UnmarkedProcess:
         per_capita: For each occasion, whether its recruits are in proportion to the population.
     """
 
-    def __init__(self, model: BatchDesign) -> None:
-        options, data = model.specification, model.data
-        assert options.recruitment and options.unmarked and options.recruits
-        self.model, self.fate = model, options.unmarked
-        self.observed = checked_catch(data, options.recruitment, self.fate)
+    def __init__(self, design: BatchDesign) -> None:
+        options, data = design.specification, design.data
+        assert options.unmarked
+        self.design, self.fate = design, options.unmarked
+        self.observed = checked_catch(data, self.fate)
         groups, k = self.observed.caught.shape
         each = np.arange(k)
-        self.gaps = np.append(1.0, model.grid.gaps)
+        self.gaps = np.append(1.0, design.grid.gaps)
         self.per_capita = (each > 0) & (options.recruitment == "per-capita")
-        formulas = (
-            Formula("initial", "~group" if groups > 1 else "~1"),
-            Formula("recruitment", options.recruits),
-        )
-        blocks = [
-            model.grid.block(
-                formula, "log", np.broadcast_to(np.diag(cells), (groups, k, k)), options.fixes
-            )
-            for formula, cells in zip(formulas, (each == 0, each < k - 1), strict=True)
-        ]
-        model.extend(blocks)
+        parameters = design.parameters
         self.rows = {
-            "phi": model.rows["phi"][:, each[:-1], each[:-1]],
-            "p": np.maximum(model.rows["p"][:, each, each], 0),
-            **{block.name: block.index.reshape(groups, -1) for block in blocks},
+            "phi": design.rows["phi"][:, each[:-1], each[:-1]],
+            "p": np.maximum(design.rows["p"][:, each, each], 0),
+            **{
+                name: parameters[name].index.reshape(groups, -1)
+                for name in ("initial", "recruitment")
+            },
         }
-        parameters = model.parameters
         self.matrix = np.zeros((groups, 3, k, parameters.size))
         self.offset = np.zeros((groups, 3, k))
         for name, (kind, occasions) in {
@@ -78,14 +69,15 @@ class UnmarkedProcess:
     @property
     def has_closed_form(self) -> bool:
         """Whether the catches are independent Poisson counts, here and in every simulation."""
-        spare = self.observed.caught > self.model.data.counts.releases
+        spare = self.observed.caught > self.design.data.counts.releases
         goes_back = self.fate == "returned" and (spare | (self.observed.caught == 0))[:, :-1].any()
         return not (self.per_capita.any() or goes_back)
 
     def rates(self, theta: np.ndarray) -> UnmarkedRates:
         """The rates ``[..., group, occasion]``."""
         phi, p, initial, recruitment = (
-            self.model.parameters.values(name, theta)[..., rows] for name, rows in self.rows.items()
+            self.design.parameters.values(name, theta)[..., rows]
+            for name, rows in self.rows.items()
         )
         recruits = np.concatenate([initial, recruitment], axis=-1) * self.gaps
         return UnmarkedRates(
@@ -95,11 +87,11 @@ class UnmarkedProcess:
             recruits * self.per_capita,
         )
 
-    def start(self, marked: np.ndarray) -> np.ndarray:
+    def start(self, marked: np.ndarray, counts: Unmarked) -> np.ndarray:
         """A start for all parameters, from one for ``phi`` and ``p``: the catches over ``p``."""
-        parameters = self.model.parameters
-        theta = np.append(marked[: self.model.size], np.zeros(parameters.size - self.model.size))
-        caught, returned, sampled = self.observed
+        parameters = self.design.parameters
+        theta = np.append(marked[: self.design.size], np.zeros(parameters.size - self.design.size))
+        caught, returned, sampled = counts
         rates = self.rates(theta)
         each = np.arange(caught.shape[1])
         present = (caught + 0.5) / np.clip(rates.capture, 1e-4, 1)
@@ -116,7 +108,7 @@ class UnmarkedProcess:
                 ("recruitment", recruits, exposure),
             )
         }
-        theta[self.model.size :] = parameters.start(values)[self.model.size :]
+        theta[self.design.size :] = parameters.start(values)[self.design.size :]
         return theta
 
     def forecast(self, theta: np.ndarray, counts: Unmarked) -> np.ndarray:
@@ -149,18 +141,18 @@ class UnmarkedProcess:
 
     def simulate(self, theta: np.ndarray, rng: np.random.Generator) -> Counts:
         """A new study, in which each occasion marks the same share of its unmarked catch."""
-        model, observed = self.model, self.model.data.counts
+        design, observed = self.design, self.design.data.counts
         share = observed.releases / np.maximum(self.observed.caught, 1)
         _, _, caught, releases = draw_unmarked(rng, self.rates(theta), share, self.fate)
-        survival, capture = model.rates(theta)
-        survival = np.roll(model.square(survival), -1, axis=-1)
-        seen = draw_recaptures(rng, releases, survival, model.square(capture * model.taken))
+        survival, capture = design.rates(theta)
+        survival = np.roll(design.square(survival), -1, axis=-1)
+        seen = draw_recaptures(rng, releases, survival, design.square(capture * design.taken))
         total = np.where(self.observed.sampled, caught + seen.sum(axis=1), np.nan)
         return Counts(releases, np.where(np.isnan(observed.recaptures), np.nan, seen), total)
 
     def _check_possible(self) -> None:
         """Only rates fixed at 0 or 1 can rule the catches out, and those are known already."""
-        rates = self.rates(np.zeros(self.model.parameters.size))
+        rates = self.rates(np.zeros(self.design.parameters.size))
         caught, returned, _ = self.observed
         least = most = np.zeros(len(caught))
         for t, u in enumerate(caught.T):

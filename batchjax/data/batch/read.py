@@ -5,13 +5,13 @@ from typing import Any
 from batchjax.data.batch import BatchData
 from batchjax.data.batch.long import COUNT, read_long
 from batchjax.data.batch.matrix import read_matrix
-from batchjax.data.checks import choice
 from batchjax.data.histories import HistoryData
 from batchjax.data.tables import cells
 from batchjax.data.tables.records import Records, first_full_row, header_with
 from batchjax.data.tables.sources import read_table
 from batchjax.data.tables.table import Reading, Table
 from batchjax.errors import InputError
+from batchjax.options import choice_or_none
 
 LAYOUTS = ("triangle", "square", "long")
 _LONG_NAMES = (cells.RELEASE, cells.OCCASION, COUNT)
@@ -44,7 +44,7 @@ def read_batch(
         return source
     if isinstance(source, HistoryData):
         raise InputError("These are capture histories. Their to_batch() gives batch-mark counts.")
-    layout = choice(layout, LAYOUTS, "--layout")
+    layout = choice_or_none("--layout", layout, LAYOUTS)
     reading = Reading("", sheet, encoding, decimal, date_order, blanks)
     table = read_table(source, reading)
     if layout in (None, "long"):

@@ -13,6 +13,7 @@ from batchjax.data.batch.counts import describe_times
 from batchjax.data.limits import MAX_GROUPS, check_batch_size, check_history_size, check_limit
 from batchjax.data.wording import counted, description, listed
 from batchjax.errors import InputError
+from batchjax.options import period_lengths
 
 NOT_SAMPLED = -1
 
@@ -60,7 +61,7 @@ class HistoryData:
             lost=_losses(self.lost, rows)[keep],
             group=None if self.group is None else _group(self.group, rows)[keep],
             covariates={name: values[keep] for name, values in covariates.items()} or None,
-            periods=None if self.periods is None else _periods(self.periods, k),
+            periods=None if self.periods is None else period_lengths(self.periods, k, self.source),
             times=None if self.times is None else checks.checked_times(self.times, k),
             occasion_labels=checks.checked_labels(self.occasion_labels, k, "occasion_labels"),
             notes=notes,
@@ -253,14 +254,3 @@ def _covariates(columns: Any, rows: int) -> dict[str, np.ndarray]:
         words = any(isinstance(value, str) for value in values.tolist())
         arrays[str(name)] = _texts(values) if words else checks.float_array(column, repr(name))
     return arrays
-
-
-def _periods(values: Any, occasions: int) -> tuple[int, ...]:
-    lengths = checks.float_array(values, "periods")
-    if lengths.ndim != 1 or not (lengths >= 1).all() or checks.bad_count(lengths):
-        raise InputError("periods must be whole numbers of occasions, each at least 1.")
-    if lengths.sum() != occasions:
-        raise InputError(
-            f"periods add up to {lengths.sum():.0f} occasions, but the histories have {occasions}."
-        )
-    return tuple(int(n) for n in lengths)

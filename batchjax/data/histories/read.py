@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.batch import BatchData
-from batchjax.data.checks import choice
 from batchjax.data.histories import HistoryData, inp
 from batchjax.data.histories.columns import HISTORY, has_occasion_columns, read_history_table
 from batchjax.data.histories.events import WHEN, Cuts, read_events
@@ -16,6 +15,7 @@ from batchjax.data.tables.sources import load
 from batchjax.data.tables.table import Reading, Table
 from batchjax.data.wording import quoted
 from batchjax.errors import InputError
+from batchjax.options import choice_or_none
 
 LAYOUTS = ("columns", "ch", "inp", "events")
 
@@ -57,7 +57,7 @@ def read_histories(
         return source
     if isinstance(source, BatchData):
         raise InputError("These are batch-mark counts, and this analysis needs capture histories.")
-    layout = choice(layout, LAYOUTS, "--layout")
+    layout = choice_or_none("--layout", layout, LAYOUTS)
     if occasions is not None:
         if not str(occasions).isdecimal() or int(occasions) < 2:
             raise InputError(f"--occasions must be 2 or more, not {quoted(occasions)}.")

@@ -15,6 +15,7 @@ from batchjax.data.tables import cells, dates
 from batchjax.data.tables.cells import BLANK, NUMBER, TEXT
 from batchjax.data.wording import listed, quoted
 from batchjax.errors import InputError
+from batchjax.options import choice_or_none
 
 
 @dataclass
@@ -33,9 +34,9 @@ class Reading:
 
     def __post_init__(self) -> None:
         decimal = {".": "point", ",": "comma"}.get(self.decimal or "", self.decimal)
-        self.decimal = checks.choice(decimal, ("point", "comma"), "--decimal")
-        self.date_order = checks.choice(self.date_order, dates.ORDERS, "--date-order")
-        self.blanks = checks.choice(self.blanks, ("zero", "missing"), "--blanks")
+        self.decimal = choice_or_none("--decimal", decimal, ("point", "comma"))
+        self.date_order = choice_or_none("--date-order", self.date_order, dates.ORDERS)
+        self.blanks = choice_or_none("--blanks", self.blanks, ("zero", "missing"))
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from batchjax.data.histories import HistoryData
 from batchjax.data.histories.read import read_histories
+from batchjax.data.inputs import Inputs
 from batchjax.data.wording import counted
 from batchjax.errors import InputError
 from batchjax.histories.closed.coverage_bias import beta_bias
 from batchjax.histories.closed.models import choose
-from batchjax.inference.bootstrap import check_replicates
-from batchjax.inference.intervals import normal_quantile
+from batchjax.options import confidence, replicates, whole
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
 
 def closed(
-    data: HistoryData,
+    data: Any,
     *,
     model: str | Iterable[str] | None = None,
     heterogeneity: str | Iterable[str] | None = None,
@@ -30,11 +28,12 @@ def closed(
     level: float = 0.95,
     seed: int = 0,
     progress: bool = False,
+    **reading: Any,
 ) -> Result:
     """Estimate the size of a closed population under several models, for each group.
 
     Args:
-        data: Capture histories.
+        data: Capture histories, or anything that ``read_histories`` reads.
         model: Any of ``M0``, ``Mt``, ``Mh``, ``Mth``, ``Mb``, ``Mbh`` and ``coverage``, as a list
             or with commas. By default all, and then only N is reported.
         heterogeneity: Any of ``chao``, ``poisson``, ``darroch`` and ``gamma``, for Mh and Mth.
@@ -45,15 +44,14 @@ def closed(
         level: The confidence level of intervals.
         seed: The seed of the bootstrap.
         progress: Show the bootstrap's progress on standard error.
+        reading: The options of ``read_histories``, such as ``groups``.
 
     Returns:
         N by model in ``estimates``, and deviance and AIC in ``tables["models"]``.
     """
-    data = read_histories(data)
-    normal_quantile(level)
-    bootstrap = check_replicates(bootstrap)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed is {seed!r}; it must be a whole number from 0.")
+    data = Inputs(reading).data(data, read_histories, closed)
+    level, bootstrap = confidence(level), replicates(bootstrap)
+    seed = whole("seed", seed)
     if not data.freq.any():
         raise InputError(f"{data.source or 'The histories'}: no animal was caught.")
     if lost := data.freq[data.lost & (data.histories[:, -1] != 1)].sum():
@@ -67,7 +65,7 @@ def closed(
     specs = choose(model, heterogeneity, shape)
     from batchjax.histories.closed.comparison import Settings, compare_models
 
-    settings = Settings(model is not None, level, bootstrap, int(seed), shapes, progress)
+    settings = Settings(model is not None, level, bootstrap, seed, shapes, progress)
     return compare_models(data, specs, settings)
 
 

@@ -12,14 +12,13 @@ from batchjax.histories.closed import coverage
 from batchjax.histories.closed.corrected import corrected, has_correction
 from batchjax.histories.closed.coverage_bias import beta_bias
 from batchjax.histories.closed.deviance import HistoryTable, degrees_of_freedom, distinct, table_of
-from batchjax.histories.closed.fitting import Columns, fit, size_columns
+from batchjax.histories.closed.fitting import fit, quantity, size_columns
 from batchjax.histories.closed.likelihood import ClosedCounts
 from batchjax.histories.closed.models import Spec
 from batchjax.histories.statistics import group_index, summarise
 from batchjax.inference.result import Result, estimate_table, provenance
+from batchjax.inference.rows import Columns, Row
 from batchjax.status import BOUNDARY, UNIDENTIFIED
-
-Row = dict[str, Any]
 
 _COVERAGE_NAMES = {"population": "Coverage", "conditional": "Coverage (conditional)"}
 
@@ -48,12 +47,8 @@ class _Group:
     failed: set[str] = field(default_factory=set)
 
     def add(self, model: str, parameter: str, columns: Columns) -> None:
-        flat = {name: values.ravel().tolist() for name, values in columns.items()}
-        width = len(flat["estimate"])
-        for j in range(width):
-            occasion = int(self.occasions[j]) if width > 1 else None
-            labels = {"model": model, "parameter": parameter, "group": self.name}
-            self.estimates.append(labels | {"occasion": occasion} | {x: flat[x][j] for x in flat})
+        rows = quantity(parameter, columns, self.occasions).rows()
+        self.estimates += [{"model": model, "group": self.name} | row for row in rows]
 
     def tabulate(self, table: str, **row: Any) -> None:
         labels = {} if self.name is None else {"group": self.name}
@@ -89,7 +84,7 @@ def compare_models(data: HistoryData, specs: list[Spec], settings: Settings) -> 
     return Result(
         analysis="closed",
         method="sample coverage" if "models" not in tables else "log-linear",
-        converged=True,
+        converged=not any(group.failed for group in groups),
         estimates=estimate_table(estimates),
         tables=tables,
         model={
@@ -140,8 +135,11 @@ def _analyse(group: _Group, specs: list[Spec], settings: Settings) -> None:
             _add_fit(group, spec, table, settings)
     for spec in possible:
         if has_correction(spec, t) and spec.name not in group.failed:
-            columns, _ = corrected(spec, group.sample, settings.level)
-            group.add(f"{spec.name} bias-corrected", "N", columns)
+            columns, converged = corrected(spec, group.sample, settings.level)
+            group.add(name := f"{spec.name} bias-corrected", "N", columns)
+            if not converged[0]:
+                group.failed.add(name)
+                group.warn(f"No maximum was reached for {name}.")
     models = group.tables.get("models", [])
     best = min((row["aic"] for row in models if np.isfinite(row["aic"])), default=np.nan)
     for row in models:
@@ -210,12 +208,12 @@ def _add_coverage(group: _Group, settings: Settings) -> None:
 
 def _add_bias(group: _Group, alpha: float, beta: float) -> None:
     bias = beta_bias(alpha, beta, len(group.occasions))
-    for quantity, value, printed in (
+    for name, value, printed in (
         ("N", bias.estimate, bias.printed_estimate),
         ("conditional variance", bias.conditional_variance, bias.printed_conditional_variance),
         ("population variance", bias.population_variance, np.nan),
     ):
-        group.tabulate("bias", quantity=quantity, bias_over_N=value, as_printed=printed)
+        group.tabulate("bias", quantity=name, bias_over_N=value, as_printed=printed)
 
 
 def _flag(group: _Group) -> None:

@@ -1,16 +1,12 @@
-"""Estimates of N with less small-sample bias, from slightly altered counts.
-
-The corrections are those of Rivest and Levesque (2001), as Rcapture's closedp.bc applies them.
-"""
+"""Estimates of N with less small-sample bias, from slightly altered counts."""
 
 import numpy as np
 
-from batchjax.histories.closed.fitting import Columns, fit, size_columns
+from batchjax.histories.closed.fitting import fit, size_columns
 from batchjax.histories.closed.likelihood import ClosedCounts
 from batchjax.histories.closed.models import Spec
-from batchjax_kernels.loglinear import frequency_correction
-
-_FIRST_CAPTURES = np.array([2.0, -1.0, -1.0])
+from batchjax.histories.within import less_biased
+from batchjax.inference.rows import Columns
 
 
 def has_correction(spec: Spec, occasions: int) -> bool:
@@ -28,29 +24,13 @@ def corrected(spec: Spec, sample: ClosedCounts, level: float) -> tuple[Columns, 
     elif (spec.model, t) == ("Mt", 2):
         missed, se = _chapman(sample)
     else:
-        altered = _altered(spec, sample)
-        found = fit(spec, altered, level)
+        sampled = np.ones(sample.catches.shape, bool)
+        altered = less_biased(spec.model, spec.kind, spec.shape, sample, sampled)
+        found = fit(spec, ClosedCounts(*altered), level)
         missed, se, converged = found.missed, found.se, found.converged
     # With no real recapture, an estimate would rest on the one that the correction adds.
     evidence = caught if spec.model in ("Mb", "Mbh") else sample.frequencies[:, 1:].sum(axis=1)
     return size_columns(caught, np.where(evidence > 0, missed, np.nan), se, level), converged
-
-
-def _altered(spec: Spec, sample: ClosedCounts) -> ClosedCounts:
-    catches, first, frequencies = (np.array(array, float) for array in sample)
-    t = catches.shape[1]
-    if spec.model in ("Mb", "Mbh"):
-        at = np.arange(3) + (spec.model == "Mbh")
-        first[:, at] = np.maximum(first[:, at] + _FIRST_CAPTURES, 0)
-        # Recaptures say nothing of N here, and the altered first captures might contradict them.
-        return ClosedCounts(first, first, frequencies)
-    timed = spec.model in ("Mt", "Mth")
-    change = np.array(frequency_correction(spec.kind, t, timed, spec.shape))[:t]
-    frequencies[:, :3] = np.maximum(frequencies[:, :3] + change, 0)
-    added = frequencies - sample.frequencies
-    catches += (added @ np.arange(1, t + 1))[:, None] / t
-    first[:, 0] += added.sum(axis=1)  # these models use only the total
-    return ClosedCounts(catches, first, frequencies)
 
 
 def _chao(f1: np.ndarray, f2: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:

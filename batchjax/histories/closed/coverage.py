@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from batchjax.inference.bootstrap import percentile_summary, replicate_rng, run_replicates
-from batchjax.inference.compiled import compiled
+from batchjax.inference.bootstrap import Streams, percentile_summary, run_replicates
+from batchjax.inference.compiled import compiled, in_lanes, vectorised
 from batchjax_kernels.coverage import coverage_estimate
 
 BOOTSTRAPS = ("population", "conditional")
@@ -47,16 +47,12 @@ def _estimate(totals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return coverage_estimate(catches, first, second, totals[-1])
 
 
-_estimate_lanes = jax.vmap(_estimate)
 _slope = jax.grad(lambda totals: _estimate(totals)[0])
 
 
 def estimate_totals(totals: np.ndarray) -> np.ndarray:
     """N, the squared CV and the coverage, as three rows, from rows of summed ``features``."""
-    chunks = np.resize(np.arange(len(totals)), (-(-len(totals) // _LANES), _LANES))
-    with jax.enable_x64(True):
-        parts = [compiled(_estimate_lanes, optimise=False)(totals[chunk]) for chunk in chunks]
-    return np.concatenate(jax.device_get(parts), axis=1)[:, : len(totals)]
+    return np.array(in_lanes(vectorised(_estimate), _LANES, (totals,)))
 
 
 def estimate(
@@ -83,15 +79,14 @@ def estimate(
         se = {name: max(square - size**2 / total, 0) ** 0.5 for name, total in draws.items()}
         return Coverage(size, cv2, coverage, se, dict.fromkeys(BOOTSTRAPS, 0))
 
-    def run(numbers: np.ndarray) -> dict[str, np.ndarray]:
-        resampled = np.empty((2, len(numbers), len(totals)))
-        for i, number in enumerate(numbers):
-            rng = replicate_rng(seed, int(number))
+    def run(rngs: Streams) -> dict[str, np.ndarray]:
+        resampled = np.empty((2, len(rngs), len(totals)))
+        for i, rng in enumerate(rngs):
             seen = rng.binomial(draws["population"], n / draws["population"]), round(n)
             resampled[:, i] = (matrix @ rng.multinomial(seen, counts / n).T).T
         return {name: estimate_totals(resampled[i])[0] for i, name in enumerate(BOOTSTRAPS)}
 
-    found = run_replicates(run, replicates, _LANES, progress=progress)
+    found = run_replicates(run, replicates, seed, _LANES, progress=progress)
     summary = {name: percentile_summary(values, 0.95) for name, values in found.items()}
     se = {name: float(summary[name]["se"]) for name in BOOTSTRAPS}
     return Coverage(size, cv2, coverage, se, {x: int(summary[x]["used"]) for x in BOOTSTRAPS})

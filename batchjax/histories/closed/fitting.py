@@ -11,10 +11,8 @@ from batchjax.inference.covariance import covariance
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.links import FREE, LINKS, PROBABILITY
 from batchjax.inference.optimiser import Objective, Optimum, maximise
-from batchjax.inference.rows import wald_columns
+from batchjax.inference.rows import Columns, Quantity, wald_columns
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
-
-Columns = dict[str, np.ndarray]
 
 _NONE_MISSED = 1e-3  # as a share of those caught, where the maximum lies at infinity
 _ROUNDING = 1e-8
@@ -40,6 +38,13 @@ def size_columns(caught: np.ndarray, missed: np.ndarray, se: np.ndarray, level: 
     lower, upper = abundance_interval(size, se, caught, level)
     status = np.where(np.isnan(missed), UNIDENTIFIED, np.where(missed > 0, OK, BOUNDARY))
     return {"estimate": size, "se": se, "lower": lower, "upper": upper, "status": status}
+
+
+def quantity(parameter: str, columns: Columns, occasions: np.ndarray) -> Quantity:
+    """Label columns that hold one value for each data set, or one for each of its occasions."""
+    columns = {name: values.reshape(len(values), -1) for name, values in columns.items()}
+    places = occasions.tolist() if columns["estimate"].shape[1] > 1 else [None]
+    return Quantity([{"parameter": parameter, "occasion": place} for place in places], columns)
 
 
 def fit(spec: Spec, sample: ClosedCounts, level: float = 0.95) -> ClosedFits:

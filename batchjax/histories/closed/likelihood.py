@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batchjax.inference.autodiff import autodiff_objective, bucket, pad_to
-from batchjax.inference.compiled import compiled
+from batchjax.inference.autodiff import autodiff_objective
+from batchjax.inference.compiled import bucket, compiled, in_lanes, pad_to, rows_of
 from batchjax.inference.optimiser import Derivatives, Objective
 from batchjax_kernels import loglinear
 
@@ -94,18 +94,7 @@ def _timed_objective(terms: np.ndarray, padded: Any, lanes: int, optimise: bool)
     def timed(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
         points = np.zeros((len(theta), 2, length))
         points[:, 0, :t], points[:, 1, :t] = theta[:, :t], theta[:, t:] @ terms.T
-        chunks = np.resize(np.arange(len(theta)), (-(-len(theta) // lanes), lanes))
-        with jax.enable_x64(True):
-            parts = [
-                program(
-                    points[i],
-                    ClosedCounts(*(x[rows[i]] for x in sample)),
-                    active[rows[i]],
-                    directions,
-                )
-                for i in chunks
-            ]
-        value, slope, bent = (np.concatenate(x)[: len(theta)] for x in zip(*parts, strict=True))
+        value, slope, bent = in_lanes(program, lanes, (points, *rows_of(padded, rows)), directions)
         slope, bent = slope[..., :t], bent[:, : extra + 1, :, :t]
         n = np.maximum(sample.caught[rows], 1e-300)[:, None]
         with np.errstate(all="ignore"):  # the optimiser rejects a step that is not finite

@@ -1,26 +1,15 @@
 """A closed model fitted to many data sets of one length together, for simulation studies."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from batchjax.errors import InputError
 from batchjax.histories.closed.corrected import corrected, has_correction
-from batchjax.histories.closed.fitting import Columns, fit
+from batchjax.histories.closed.fitting import fit, quantity
 from batchjax.histories.closed.likelihood import ClosedCounts
 from batchjax.histories.closed.models import choose
 from batchjax.histories.statistics import Statistics
-
-
-class ClosedStack(NamedTuple):
-    """``estimates[parameter][column]`` has a row for each data set.
-
-    The columns are ``estimate``, ``se``, ``lower``, ``upper`` and ``status``. Their second axis
-    has one place for a constant parameter, and otherwise runs over its occasions.
-    """
-
-    estimates: dict[str, Columns]
-    converged: np.ndarray
+from batchjax.inference.many import ManyFits
+from batchjax.inference.rows import Columns
 
 
 def estimate_many(
@@ -31,7 +20,7 @@ def estimate_many(
     shape: float | None = None,
     bias_corrected: bool = False,
     level: float = 0.95,
-) -> ClosedStack:
+) -> ManyFits:
     """Fit one log-linear model to each data set of ``summarise(stacked, [t], group=data_set)``.
 
     Gives ``N``, and without ``bias_corrected`` also ``p`` and ``c`` where all animals share them.
@@ -53,4 +42,6 @@ def estimate_many(
         size, converged = corrected(spec, sample, level)
     else:
         raise InputError(f"{spec.name} has no bias correction for {t} occasions.")
-    return ClosedStack({"N": {name: x[:, None] for name, x in size.items()}, **rates}, converged)
+    occasions = np.arange(1, t + 1)
+    quantities = {name: quantity(name, x, occasions) for name, x in ({"N": size} | rates).items()}
+    return ManyFits(quantities, converged)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from batchjax.errors import InputError
+from batchjax.histories.within import HETEROGENEITIES
+from batchjax.options import choice, number, parts
 
-HETEROGENEITIES = ("chao", "poisson", "darroch", "gamma")
 MODELS = ("M0", "Mt", "Mh", "Mth", "Mb", "Mbh", "coverage")
 
 _LARGEST_LOG_TERM = 300.0  # its square must be a float
@@ -77,7 +79,7 @@ class Spec:
 def choose(
     model: str | Iterable[str] | None = None,
     heterogeneity: str | Iterable[str] | None = None,
-    shape: float | None = None,
+    shape: Any = None,
 ) -> list[Spec]:
     """The models that the options name. ``None`` means all."""
     models = _names(model, MODELS, "model")
@@ -88,6 +90,7 @@ def choose(
     if shape is not None:
         if len({"poisson", "gamma"} & set(kinds)) != 1:
             raise InputError("shape needs either heterogeneity poisson or heterogeneity gamma.")
+        shape = number("shape", shape, -math.inf, math.inf)
         if not 0 < shape < math.inf or (shape == 1 and "poisson" in kinds):
             raise InputError(f"shape is {shape}; it must be positive, and not 1 for poisson.")
     from batchjax_kernels.loglinear import DEFAULT_SHAPES
@@ -103,9 +106,4 @@ def choose(
 def _names(given: str | Iterable[str] | None, known: tuple[str, ...], option: str) -> list[str]:
     if given is None:
         return list(known)
-    spelled = {name.lower(): name for name in known}
-    names = [str(x).strip() for x in (given.split(",") if isinstance(given, str) else given)]
-    for name in names or [""]:
-        if name.lower() not in spelled:
-            raise InputError(f"{option} is {name!r}; it must be among {', '.join(known)}.")
-    return list(dict.fromkeys(spelled[name.lower()] for name in names))
+    return list(dict.fromkeys(choice(option, name, known) for name in parts(given) or [given]))

@@ -6,30 +6,32 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from batchjax.data.covariates import align, read_covariates
 from batchjax.data.histories import HistoryData
 from batchjax.data.histories.read import read_histories
-from batchjax.data.times import parse_times
+from batchjax.data.inputs import Inputs
 from batchjax.errors import InputError
-from batchjax.histories.open.counts import pooled
-from batchjax.histories.open.options import Options, model_name, refuse
+from batchjax.histories.open.counts import require_recaptures
+from batchjax.histories.open.design import open_design, pooling, prepare
+from batchjax.histories.open.options import model_name, refuse
 from batchjax.inference.fixed import Fixes, parse_fixes
 from batchjax.inference.formula import Formula
-from batchjax.inference.grid import Grid
+from batchjax.inference.links import probability_link
+from batchjax.inference.predict import predicting
+from batchjax.options import Inference, period_lengths
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
 
 def open(
-    data: HistoryData,
+    data: Any,
     *,
     model: str = "jolly-seber",
     phi: str | None = None,
     p: str | None = None,
     births: str | None = None,
     constrained: bool = False,
-    periods: Sequence[int] | None = None,
+    periods: Sequence[int] | str | None = None,
     times: Any = None,
     per: float = 1.0,
     covariates: Any = None,
@@ -37,110 +39,119 @@ def open(
     p_link: str = "logit",
     fix: Fixes = None,
     intervals: str = "wald",
-    chat: float | None = None,
+    chat: float | str | None = None,
     level: float = 0.95,
     restarts: int | None = None,
     seed: int = 0,
+    bootstrap: int = 0,
+    predict: Any = None,
+    progress: bool = False,
+    **reading: Any,
 ) -> Result:
     """Estimate survival, and abundance and births, from the histories of an open population.
 
     Args:
-        data: Capture histories.
+        data: Capture histories, or anything that ``read_histories`` reads.
         model: ``jolly-seber``, in closed form; ``cjs``, survival of marked animals; or ``popan``
             (also ``cmas``), the superpopulation model. The last two take formulas.
         phi, p: Formulas for survival and capture, ``~1`` by default.
         births: The formula of ``popan`` for births, by default one for each interval and group.
         constrained: Maximise Jolly-Seber with survival at most 1 and births at least 0. Without
             it, an estimate out of range is clipped and the others are left as they are.
-        periods: Pool runs of this many occasions into one each. By default, the data's periods.
+        periods: Pool runs of occasions, such as ``[5, 5]`` or ``"6x5"``, into one each. By default,
+            the data's periods.
         times: The time or date of each occasion, after pooling.
         per: The span of time that survival refers to.
         covariates: Tables of covariates by occasion, group or cohort, for the formulas.
         phi_link, p_link: ``logit`` or ``cloglog``.
         fix: Parameters to hold, such as ``"p[1]=1"`` or ``"births=0"``.
-        intervals: ``wald`` or ``profile``, for the parameters that have formulas.
-        chat: The overdispersion factor, which multiplies variances.
+        intervals: ``wald``, ``profile`` or ``bootstrap``, for ``cjs`` and ``popan``.
+        chat: Multiply variances by this number, or by an ``estimate`` of overdispersion.
         level: The confidence level of intervals.
         restarts: Further random starts. By default there are some only if the data are sparse.
-        seed: The seed of those starts.
+        seed: For restarts and the bootstrap.
+        bootstrap: The number of parametric bootstrap refits, which also test the fit.
+        predict: A table of covariate values at which to predict.
+        progress: Show the bootstrap's progress on standard error.
+        reading: The options of ``read_histories``, such as ``groups``.
     """
-    data, name = read_histories(data), model_name(model)
-    links = {"phi": phi_link, "p": p_link}
+    inputs = Inputs(reading)
+    data, name = inputs.data(data, read_histories, open), model_name(model)
+    inference = Inference(intervals, bootstrap, chat, level, restarts, seed, progress)
+    links = {"phi_link": phi_link, "p_link": p_link}
+    links = {key: link for key, x in links.items() if (link := probability_link(x, key)) != "logit"}
     texts = {"phi": "~1" if phi is None else phi, "p": "~1" if p is None else p}
     if name == "jolly-seber":
-        unusual = {f"{x}_link": link != "logit" for x, link in links.items()}
-        unusual |= {"intervals": intervals != "wald"}
-        others = {"fix": fix, "covariates": covariates, "restarts": restarts}
-        refuse(name, "Choose cjs or popan.", phi=phi, p=p, births=births, **others, **unusual)
+        others = {"fix": fix, "covariates": covariates, "restarts": restarts, "predict": predict}
+        others |= {"intervals": inference.intervals != "wald", "bootstrap": bool(bootstrap)}
+        refuse(name, "Choose cjs or popan.", phi=phi, p=p, births=births, **others, **links)
         texts = {}
     else:
         refuse(name, "Its estimates are always within their ranges.", constrained=constrained)
     if name == "cjs":
         refuse(name, "Choose popan.", births=births)
     if name == "popan":
-        several = len(data.groups or ()) > 1
-        free = "~time*group" if several else "~time"
-        texts |= {"initial": "~group" if several else "~1"}
-        texts |= {"births": free if births is None else births}
-    formulas = {parameter: Formula(parameter, text) for parameter, text in texts.items()}
-    fixes = parse_fixes(fix, formulas)
-    inflation = 1.0 if chat is None else chat
-    options = Options(formulas, links, fixes, intervals, inflation, level, restarts, seed)
-
-    analysed, notes = _pool(data, periods)
-    if times is not None:
-        analysed = replace(analysed, times=parse_times(times, analysed.occasions))
-    tables = None if covariates is None else read_covariates(covariates)
-    aligned = {} if tables is None else align(tables, analysed)
-    notes += dict.fromkeys(note for covariate in aligned.values() for note in covariate.notes)
-    grid = Grid(
-        analysed.occasions, groups=data.groups, times=analysed.times, per=per, covariates=aligned
+        texts["initial"] = "~group" if len(data.groups or ()) > 1 else "~1"
+        texts["births"] = _saturated(data) if births is None else births
+    if not data.freq.any():
+        raise InputError(f"{data.source or 'The histories'}: no animal was caught.")
+    lengths = (
+        None if periods is None else list(period_lengths(periods, data.occasions, data.source))
     )
-    used = {variable for formula in formulas.values() for variable in formula.variables}
-    if unused := [column for column in data.covariates or () if column not in used]:
-        notes.append(
-            f"The model does not use the individual covariates {', '.join(unused)}. Name one in a "
-            "formula of cjs, or in --groups."
-        )
+    occasions = len(pooling(data, lengths) or range(data.occasions))
+    options: dict[str, Any] = {key: Formula(key, text).text for key, text in texts.items()}
+    options |= links | {
+        "constrained": constrained if name == "jolly-seber" else None,
+        "periods": lengths,
+        "times": inputs.times(times, occasions),
+        "per": None if times is None and data.times is None and per == 1 else per,
+        "covariates": inputs.covariates(covariates),
+        "fix": [rule.text for rule in parse_fixes(fix, texts)] or None,
+    }
+    if name == "jolly-seber":
+        analysed, result = _jolly_seber(data, options, inference)
+    else:
+        analysed, result = _with_formulas(data, options, inference, inputs.columns(predict))
     from batchjax.histories.open.assumptions import assumption_tests
 
-    if name == "jolly-seber":
-        from batchjax.histories.open.classical import jolly_seber_result
-
-        result = jolly_seber_result(analysed, grid, options, constrained)
-    else:
-        from batchjax.histories.open.model import formula_result
-
-        result = formula_result(analysed, grid, options)
-    described = {parameter: formula.text for parameter, formula in formulas.items()}
-    described |= {f"{x}_link": link for x, link in links.items() if link != "logit"}
-    settings = {
-        "constrained": constrained if name == "jolly-seber" else None,
-        "periods": None if periods is None else [int(length) for length in periods],
-        "times": None if times is None else analysed.times,
-        "per": None if analysed.times is None and per == 1 else per,
-        "covariates": tables,
-        "fix": [rule.text for rule in fixes] or None,
-        "intervals": None if intervals == "wald" else intervals,
-        "chat": chat,
-        "level": level,
-    }
+    asked = {"intervals": None if inference.intervals == "wald" else inference.intervals}
     return replace(
         result,
         tables={**result.tables, "assumptions": assumption_tests(analysed)},
-        model=described | settings,
-        data=data,
-        warnings=(*notes, *result.warnings),
+        model=options | asked | {"chat": inference.chat, "level": inference.level},
     )
 
 
-def _pool(data: HistoryData, periods: Sequence[int] | None) -> tuple[HistoryData, list[str]]:
-    if not data.freq.any():
-        raise InputError(f"{data.source or 'The histories'}: no animal was caught.")
-    lengths = data.periods if periods is None else replace(data, periods=tuple(periods)).periods
-    if lengths is None or len(lengths) == data.occasions or (len(lengths) == 1 and periods is None):
-        return data, []
-    if len(lengths) == 1:
-        raise InputError("periods must name at least 2 periods for an open model.")
-    note = f"The occasions were pooled within each of the data's {len(lengths)} periods."
-    return pooled(data, lengths), [note] if periods is None else []
+def _with_formulas(
+    data: HistoryData, options: dict[str, Any], inference: Inference, new: Any
+) -> tuple[HistoryData, Result]:
+    design = open_design(data, options)
+    require_recaptures(design.strata.counts, data)
+    from batchjax.histories.open.model import open_model
+    from batchjax.inference.analyse import analyse
+
+    assert design.histories is not None
+    return design.histories, predicting(design, new, lambda: analyse(open_model(design), inference))
+
+
+def _jolly_seber(
+    data: HistoryData, options: dict[str, Any], inference: Inference
+) -> tuple[HistoryData, Result]:
+    analysed, grid, notes = prepare(data, options)
+    from batchjax.histories.open.classical import jolly_seber_result
+
+    diagnostics = {}
+    if inference.chat == "estimate":
+        # Only the marked animals leave any misfit, so it is that of CJS with the same freedom.
+        free = dict.fromkeys(("phi", "p"), _saturated(data))
+        _, marked = _with_formulas(data, options | free, inference, None)
+        diagnostics["chat"] = marked.diagnostics["chat"]
+        notes += [warning for warning in marked.warnings if "c-hat" in warning]
+        inference = replace(inference, chat=diagnostics["chat"])
+    result = jolly_seber_result(analysed, grid, inference, options["constrained"])
+    warnings = (*notes, *result.warnings)
+    return analysed, replace(result, data=data, diagnostics=diagnostics, warnings=warnings)
+
+
+def _saturated(data: HistoryData) -> str:
+    return "~time*group" if len(data.groups or ()) > 1 else "~time"

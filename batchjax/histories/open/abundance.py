@@ -1,47 +1,39 @@
 """Abundance and the superpopulation, derived from survival and entries."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from batchjax.histories.open.counts import OccasionCounts
 from batchjax.histories.open.design import CAPTURE, ENTRY, SURVIVAL, OpenDesign
-from batchjax.inference.covariance import Covariance, unmoved
+from batchjax.inference.covariance import unmoved
+from batchjax.inference.fitted import Maxima
 from batchjax.inference.intervals import abundance_interval
+from batchjax.inference.likelihood import arbitrary_point
+from batchjax.inference.rows import Columns
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
-
-Columns = dict[str, np.ndarray]
 
 _EMPTY = 1e-3  # animals
 
 
-class Redundancy(NamedTuple):
-    """The directions that a model's structure leaves undetermined at an arbitrary point."""
-
-    point: np.ndarray
-    directions: np.ndarray
-
-
 def _sizes(
-    model: OpenDesign, theta: np.ndarray, loss: np.ndarray, loss_variance: np.ndarray
+    design: OpenDesign, theta: np.ndarray, loss: np.ndarray, loss_variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """N_{j+1} = N_j (1 - p_j loss_j) phi_j + births_j, and after the last N the superpopulation.
 
     Returns these as ``[..., group, occasion + 1]``, their Jacobian, and the variance that they owe
     to ``loss``, the share of each catch that is not released.
     """
-    phi, p, entries = model.cells(theta)
+    phi, p, entries = design.cells(theta)
     phi_slope, p_slope = (
-        model.parameters[name].link.slope(model.parameters[name].link.predictor(values))
+        design.parameters[name].link.slope(design.parameters[name].link.predictor(values))
         for name, values in (("phi", phi), ("p", p))
     )
-    survival, kept = phi**model.gaps, 1 - p * loss
-    survival_slope = phi_slope * model.gaps * survival / np.maximum(phi, 1e-300)
+    survival, kept = phi**design.gaps, 1 - p * loss
+    survival_slope = phi_slope * design.gaps * survival / np.maximum(phi, 1e-300)
     sizes = np.concatenate([entries, entries.sum(axis=-1, keepdims=True)], axis=-1)
-    jacobian = entries[..., None] * model.design[model.index[:, ENTRY]]
+    jacobian = entries[..., None] * design.matrix[design.index[:, ENTRY]]
     jacobian = np.concatenate([jacobian, jacobian.sum(axis=-2, keepdims=True)], axis=-2)
     owed = np.zeros_like(sizes)
-    for j in range(len(model.gaps)):
+    for j in range(len(design.gaps)):
         size, lives, stays = sizes[..., j], survival[..., j], survival[..., j] * kept[..., j]
         sizes[..., j + 1] += size * stays
         owed[..., j + 1] = owed[..., j] * stays**2
@@ -50,43 +42,41 @@ def _sizes(
             (stays, jacobian[..., j, :]),
             (
                 size * kept[..., j] * survival_slope[..., j],
-                model.design[model.index[:, SURVIVAL, j]],
+                design.matrix[design.index[:, SURVIVAL, j]],
             ),
-            (-size * lives * (loss * p_slope)[..., j], model.design[model.index[:, CAPTURE, j]]),
+            (-size * lives * (loss * p_slope)[..., j], design.matrix[design.index[:, CAPTURE, j]]),
         ):
             jacobian[..., j + 1, :] += slope[..., None] * rows
     return sizes, jacobian, owed
 
 
 def abundance(
-    model: OpenDesign,
-    theta: np.ndarray,
-    covariance: Covariance,
-    redundancy: Redundancy,
+    design: OpenDesign,
+    maxima: Maxima,
     counts: OccasionCounts,
     level: float,
     *,
     saturated: bool = False,
-    inflation: float = 1.0,
 ) -> tuple[Columns, Columns]:
-    """Columns for N as ``[..., group, occasion]``, and the superpopulation as ``[..., group]``.
+    """Columns for N as ``[set, group, occasion]``, and the superpopulation as ``[set, group]``.
 
     The likelihood treats the superpopulation S as Poisson, so N^2 / S comes off each variance:
-    what is left is the variance for a fixed S. Where
-    every occasion is ``saturated`` with parameters, N estimates the number really alive, and its
-    whole Poisson variance comes off, as for Jolly-Seber.
+    what is left is the variance for a fixed S. Where every occasion is ``saturated`` with
+    parameters, N estimates the number really alive, and its whole Poisson variance comes off, as
+    for Jolly-Seber.
     """
-    catch = np.maximum(counts.caught, 1)
-    loss = counts.lost / catch
-    sizes, jacobian, owed = _sizes(model, theta, loss, loss * (1 - loss) / catch)
+    theta, covariance, inflation = maxima.theta, maxima.covariance, maxima.inflation
+    catch, loss = np.maximum(counts.caught, 1), counts.loss
+    sizes, jacobian, owed = _sizes(design, theta, loss, loss * (1 - loss) / catch)
     shape, flat = (
         sizes.shape,
         (*theta.shape[:-1], sizes.shape[-2] * sizes.shape[-1], theta.shape[-1]),
     )
     relative = (jacobian / np.maximum(sizes, 1e-300)[..., None]).reshape(flat)
     none = np.zeros(loss.shape[-2:])
-    typical, slopes, _ = _sizes(model.slowed(), redundancy.point, none, none)
-    identified = unmoved(slopes / np.maximum(typical, 1e-300)[..., None], redundancy.directions)
+    typical, slopes, _ = _sizes(design.slowed(), arbitrary_point(theta.shape[-1]), none, none)
+    slopes = (slopes / np.maximum(typical, 1e-300)[..., None]).reshape(flat[1:])
+    identified = unmoved(slopes, maxima.redundant).reshape(-1, *shape[1:])
     empty = identified & (sizes < _EMPTY)
     good = identified & covariance.estimable(relative).reshape(shape) & ~empty
     poisson = sizes if saturated else sizes**2 / np.maximum(sizes[..., -1:], 1e-300)

@@ -1,6 +1,5 @@
 """The Jolly-Seber analysis, clipped or constrained: from histories to the result."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,22 +9,32 @@ from batchjax.data.histories import HistoryData
 from batchjax.data.wording import listed
 from batchjax.errors import EstimationError, InputError
 from batchjax.histories.closed.deviance import degrees_of_freedom, distinct, table_of
-from batchjax.histories.open.counts import OccasionCounts, Strata, by_group
-from batchjax.histories.open.design import build_model
+from batchjax.histories.open.abundance import abundance
+from batchjax.histories.open.counts import (
+    OccasionCounts,
+    by_group,
+    counts_table,
+    one_stratum,
+    require_recaptures,
+)
+from batchjax.histories.open.design import OpenDesign
 from batchjax.histories.open.jolly_seber import (
     binomial_peak,
     closed_form,
     closed_form_loglik,
     interval,
 )
-from batchjax.histories.open.model import counts_table, fit_model, pick, require_recaptures, rows_of
-from batchjax.histories.open.options import Options
+from batchjax.histories.open.model import PopanModel
 from batchjax.histories.statistics import group_index
+from batchjax.inference.estimates import estimate
+from batchjax.inference.fitted import Maxima
 from batchjax.inference.fixed import parse_fixes
 from batchjax.inference.formula import Formula
 from batchjax.inference.grid import Grid
+from batchjax.inference.many import maximise_model
 from batchjax.inference.result import Result, estimate_table, provenance
-from batchjax.inference.rows import Row, name_rows
+from batchjax.inference.rows import Quantity, Row, name_rows, series_labels
+from batchjax.options import Inference
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 _NO_BIRTHS = 1e-3
@@ -42,7 +51,7 @@ class _Part(NamedTuple):
 
 
 def jolly_seber_result(
-    data: HistoryData, grid: Grid, options: Options, constrained: bool
+    data: HistoryData, grid: Grid, inference: Inference, constrained: bool
 ) -> Result:
     strata, (names, index) = by_group(data), group_index(data)
     parts, goodness, warnings, expected = [], [], [], set()
@@ -61,7 +70,7 @@ def jolly_seber_result(
             )
         counts = strata.counts.take(np.s_[number : number + 1, sampled])
         estimator = _constrained if constrained else _clipped
-        part = estimator(counts, grid.clock[sampled], options)
+        part = estimator(counts, grid.clock[sampled], inference)
         for row in part.rows:
             by_design = _never_identified(row, k)
             row.update(group=group, occasion=int(sampled[row["occasion"] - 1]) + 1)
@@ -87,10 +96,14 @@ def jolly_seber_result(
         loglik=loglik,
         aic=2 * size - 2 * loglik,
         n_parameters=size,
-        tables={"goodness": table, "counts": counts_table(strata, grid.groups)},
+        tables={"goodness": table, "counts": pd.DataFrame(counts_table(strata, grid.groups))},
         warnings=tuple(warnings),
-        provenance=provenance(seed=options.seed if constrained else None),
+        provenance=provenance(seed=inference.seed if constrained else None),
     )
+
+
+def _chat(inference: Inference) -> float:
+    return float(inference.chat or 1)
 
 
 def _never_identified(row: Row, k: int) -> bool:
@@ -98,44 +111,50 @@ def _never_identified(row: Row, k: int) -> bool:
     return row["occasion"] in ends
 
 
-def _clipped(counts: OccasionCounts, clock: np.ndarray, options: Options) -> _Part:
-    found, rows = closed_form(counts, np.diff(clock), options.level, options.chat), []
-    for name, columns in found.columns.items():
-        new = rows_of(name, None, range(1, len(clock) + 1), pick(columns, 0))
+def _clipped(counts: OccasionCounts, clock: np.ndarray, inference: Inference) -> _Part:
+    found, rows = closed_form(counts, np.diff(clock), inference.level, _chat(inference)), []
+    for name, quantity in found.quantities.items():
+        new = quantity.rows()
         for j in np.flatnonzero(~np.isnan(found.unclipped[name][0])):
             new[j]["unclipped"] = float(found.unclipped[name][0, j])
         rows += new
     return _Part(rows, float(closed_form_loglik(counts)[0]))
 
 
-def _constrained(counts: OccasionCounts, clock: np.ndarray, options: Options) -> _Part:
+def _constrained(counts: OccasionCounts, clock: np.ndarray, inference: Inference) -> _Part:
     """Jolly-Seber is the superpopulation model with every parameter free on every occasion."""
     k = len(clock)
     texts = {"phi": "~time", "p": "~time", "initial": "~1", "births": "~time"}
     formulas = {name: Formula(name, text) for name, text in texts.items()}
     # Certain capture at both ends loses no fit. It only pins what the data cannot separate.
     fixes = parse_fixes(["p[1]=1", f"p[{k}]=1"], formulas)
-    strata = Strata(counts, np.zeros(1, int), np.zeros(1, int), {})
-    model = build_model(Grid(k, times=clock), strata, formulas, options.links, fixes)
-    found, sizes = fit_model(model, counts, replace(options, fixes=[]), saturated=True)
-    assert sizes is not None
-    rows = [*found.rows["phi"], *found.rows["p"]]
-    rows += [*rows_of("N", None, range(1, k + 1), pick(sizes[0], 0)), *found.rows["births"]]
-    free = closed_form(counts, np.diff(clock), options.level).columns
+    links = {"phi": "logit", "p": "logit"}
+    design = OpenDesign(Grid(k, times=clock), one_stratum(counts), formulas, links, fixes)
+    model = PopanModel(design, counts.take(None))
+    (fitted,) = maximise_model(model, seed=inference.seed)
+    found = estimate(fitted.inflated(_chat(inference)), design.targets(), inference.level)
+    maxima = Maxima.of([found.fitted])
+    sizes, _ = abundance(design, maxima, model.counts, inference.level, saturated=True)
+    size = Quantity(
+        series_labels("N", None, range(1, k + 1)), {name: x[0] for name, x in sizes.items()}
+    )
+    own = {name: quantity.rows() for name, quantity in found.quantities.items()}
+    rows = [*own["phi"], *own["p"], *size.rows(), *own["births"]]
+    free = closed_form(counts, np.diff(clock), inference.level).quantities
     for row in rows:
         j = row["occasion"] - 1
-        if free[row["parameter"]]["status"][0, j] == UNIDENTIFIED:
+        if free[row["parameter"]].columns["status"][0, j] == UNIDENTIFIED:
             # Only a constraint, or the pinned ends, can have given this a value.
             row.update(_NO_ESTIMATE)
-        elif row["parameter"] == "N" and found.rows["p"][j]["estimate"] == 1:
+        elif row["parameter"] == "N" and own["p"][j]["estimate"] == 1:
             row.update(se=None, lower=None, upper=None, status=BOUNDARY)
         elif row["status"] == OK:
             numbers = np.array([row["estimate"], row["se"], counts.caught[0, j]])
-            ends = interval(row["parameter"], numbers[0], numbers[1], numbers[2], options.level)
+            ends = interval(row["parameter"], numbers[0], numbers[1], numbers[2], inference.level)
             highest = 1 if row["parameter"] in ("phi", "p") else np.inf
             row["lower"], row["upper"] = np.clip(ends, 0, highest).tolist()
-    warnings = [] if found.fitted.converged else found.warnings[:1]
-    if counts.caught[0, -1] and model.cells(found.fitted.theta)[2][0, -1] < _NO_BIRTHS:
+    warnings = [] if found.fitted.converged else found.warnings()[:1]
+    if counts.caught[0, -1] and design.cells(found.fitted.theta)[2][0, -1] < _NO_BIRTHS:
         warnings.append(
             "The last sample has fewer unmarked animals than the survivors should give, so births "
             "in the last interval were held at 0."

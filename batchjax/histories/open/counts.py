@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
-from batchjax.errors import InputError
+from batchjax.errors import EstimationError, InputError
 from batchjax.histories.statistics import Statistics, group_index, summarise
 
 
@@ -44,24 +44,36 @@ class OccasionCounts(NamedTuple):
         """The sum over occasions of log(first!), which the kernels leave out."""
         return np.vectorize(math.lgamma, otypes=[float])(self.first + 1).sum(axis=-1)
 
+    @property
+    def loss(self) -> np.ndarray:
+        """The share of each catch that was not released."""
+        return self.lost / np.maximum(self.caught, 1)
+
     def take(self, which: Any) -> "OccasionCounts":
         return OccasionCounts(*(array[which] for array in self))
 
 
 class Strata(NamedTuple):
-    """Sets of animals that share all their parameters. Each array has a first axis of strata."""
+    """Sets of animals that share all their parameters. The arrays but the last are by stratum."""
 
     counts: OccasionCounts
     group: np.ndarray
     cohort: np.ndarray  # the earliest first capture
     covariates: dict[str, np.ndarray]
+    of_history: np.ndarray  # each history's stratum
+
+
+def one_stratum(counts: OccasionCounts) -> Strata:
+    """Counts ``[1, occasion]`` with no histories behind them."""
+    return Strata(counts, np.zeros(1, int), np.zeros(1, int), {}, np.zeros(0, int))
 
 
 def by_group(data: HistoryData) -> Strata:
     """A stratum for each group. An occasion must be sampled for all of a group or for none."""
-    counts = OccasionCounts.of(summarise(data, [1] * data.occasions, group=group_index(data)[1]))
+    index = group_index(data)[1]
+    counts = OccasionCounts.of(summarise(data, [1] * data.occasions, group=index))
     groups = np.arange(len(counts.first))
-    return Strata(counts, groups, np.zeros_like(groups), {})
+    return Strata(counts, groups, np.zeros_like(groups), {}, index)
 
 
 def by_animal(data: HistoryData, covariates: Sequence[str], cohorts: bool) -> Strata:
@@ -92,6 +104,7 @@ def by_animal(data: HistoryData, covariates: Sequence[str], cohorts: bool) -> St
         group[member],
         (counts.first > 0).argmax(axis=1),
         {name: values[member] for name, values in columns.items()},
+        stratum,
     )
 
 
@@ -107,3 +120,30 @@ def pooled(data: HistoryData, periods: Sequence[int]) -> HistoryData:
         times=None if data.times is None else np.add.reduceat(data.times, starts) / periods,
         source=data.source,
     )
+
+
+def require_recaptures(counts: OccasionCounts, data: HistoryData) -> None:
+    if not counts.recaught.any():
+        raise EstimationError(
+            f"{data.source or 'The histories'}: no animal was recaught, so survival cannot be told "
+            "from capture."
+        )
+
+
+def counts_table(strata: Strata, groups: tuple[str, ...] | None) -> dict[str, Any]:
+    """The columns of the statistics that Jolly-Seber tables list: n, m, R, r and z."""
+    counts, size = strata.counts, len(groups or [None])
+    released, k = counts.caught - counts.lost, counts.first.shape[1]
+    table: dict[str, Any] = {"group": np.repeat(groups, k)} if groups else {}
+    table["occasion"] = np.tile(np.arange(1, k + 1), size)
+    for name, values in {
+        "caught": counts.caught,
+        "marked": counts.recaught,
+        "released": released,
+        "seen_again": released - counts.vanished,
+        "missed": counts.missed,
+    }.items():
+        total = np.zeros((size, k))
+        np.add.at(total, strata.group, values)
+        table[name] = total.ravel().astype(np.int64)
+    return table

@@ -5,23 +5,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from batchjax.histories.open.abundance import Columns
 from batchjax.histories.open.counts import OccasionCounts
-from batchjax.inference.autodiff import bucket, pad_to
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import bucket, pad_to, vectorised
 from batchjax.inference.intervals import abundance_interval, normal_quantile, wald
 from batchjax.inference.links import LINKS
+from batchjax.inference.rows import Quantity, series_labels
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 from batchjax_kernels.open_population import jolly_seber
 
-_estimate = jax.vmap(jolly_seber)
 _ROUNDING = 1e-9
 
 
 class ClosedForm(NamedTuple):
-    """Columns by parameter, as ``[set, occasion]``."""
+    """By parameter, as ``[set, occasion]``."""
 
-    columns: dict[str, Columns]
+    quantities: dict[str, Quantity]
     unclipped: dict[str, np.ndarray]  # NaN where the estimate was within its range
 
 
@@ -33,7 +31,7 @@ def closed_form(
     arguments = counts.caught, counts.first, counts.vanished + counts.lost, counts.lost
     with jax.enable_x64(True):
         padded = (pad_to(x, (bucket(sets), bucket(k, 8))) for x in arguments)
-        found = compiled(_estimate, optimise=False)(*padded)
+        found = vectorised(jolly_seber)(*padded)
     result = ClosedForm({}, {})
     for name in ("phi", "p", "N", "births"):
         width = k - (name in ("phi", "births"))
@@ -49,13 +47,14 @@ def closed_form(
         ends = np.where(se > _ROUNDING, np.clip([lower, upper], low, high), np.nan)
         outside = (estimate < low - _ROUNDING) | (estimate > high + _ROUNDING)
         result.unclipped[name] = np.where(outside, estimate, np.nan)
-        result.columns[name] = {
+        columns = {
             "estimate": np.clip(estimate, low, high),
             "se": np.where(edge & ~outside, np.nan, se),
             "lower": np.where(ends[0] < ends[1], ends[0], np.nan),
             "upper": np.where(ends[0] < ends[1], ends[1], np.nan),
             "status": np.where(np.isnan(estimate), UNIDENTIFIED, np.where(edge, BOUNDARY, OK)),
         }
+        result.quantities[name] = Quantity(series_labels(name, None, range(1, width + 1)), columns)
     return result
 
 

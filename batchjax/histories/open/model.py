@@ -1,215 +1,194 @@
-"""CJS and the superpopulation model: from histories and formulas to the result."""
+"""CJS and the superpopulation model, for the shared inference."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from batchjax.data.histories import HistoryData
-from batchjax.errors import EstimationError, InputError
+from batchjax.errors import InputError
 from batchjax.histories.open import likelihood
-from batchjax.histories.open.abundance import Columns, Redundancy, abundance
-from batchjax.histories.open.counts import OccasionCounts, Strata, by_animal, by_group
-from batchjax.histories.open.design import (
-    OpenDesign,
-    build_model,
-    follows_cohorts,
-    label_of,
-    labels_used,
-)
-from batchjax.histories.open.options import Options
-from batchjax.inference.fitted import Estimates, Likelihood, maximum_likelihood
-from batchjax.inference.grid import BUILT_IN, Grid
-from batchjax.inference.parameters import Block
-from batchjax.inference.result import Result, estimate_table, provenance
-from batchjax.inference.rows import Row, name_rows
-from batchjax.inference.selection import qaic
+from batchjax.histories.open.abundance import abundance
+from batchjax.histories.open.counts import OccasionCounts, counts_table
+from batchjax.histories.open.design import AT_MEANS, OpenDesign
+from batchjax.histories.returns import ReturnCells, count_returns, draw_returns
+from batchjax.histories.turnover import Turnover, draw_turnover
+from batchjax.inference.compare import qaic
+from batchjax.inference.estimates import Estimates
+from batchjax.inference.fitted import Fitted, Maxima
+from batchjax.inference.goodness import Cells, joined, joined_labels
+from batchjax.inference.likelihood import Likelihood
+from batchjax.inference.model import Findings, Refits, Simulates
+from batchjax.inference.result import estimate_table
+from batchjax.inference.rows import Quantity, Row, name_rows, series_labels
 from batchjax.status import UNIDENTIFIED
 
-_FEW_VALUES = 10
 _SHORT_GAP = 0.25
+_BLOCK, _BLOCK_NUMBERS = 250, 500_000  # a block of replicates shares a generator
 
 
-class Fit(NamedTuple):
-    """A fitted model. CJS has no ``sizes``: those are N, and the superpopulation, by group."""
-
-    estimates: Estimates
-    sizes: tuple[Columns, Columns] | None
-
-
-def fit_model(
-    model: OpenDesign, counts: OccasionCounts, options: Options, *, saturated: bool = False
-) -> Fit:
-    start = model.start(counts.take(None))[0]
-    points = [0 * start]
-    if options.fixes and (at := likelihood.contradiction(model, counts, 0 * start)):
-        rules = ", ".join(fix.text for fix in options.fixes)
-        raise InputError(f"With {rules}, what was observed on occasion {at} is impossible.")
-
-    def structure(point: np.ndarray) -> np.ndarray:
-        points.append(point)
-        return likelihood.expected_information(model, counts, point)
-
-    problem = Likelihood(likelihood.objective(model, counts), model.parameters, structure)
-    fitted = maximum_likelihood(problem, start, restarts=options.restarts, seed=options.seed)
-    profile_all = options.intervals == "profile"
-    estimates = fitted.inflated(options.chat).estimates(options.level, profile_all=profile_all)
-    if not model.has_entries:
-        return Fit(estimates, None)
-    fitted = estimates.fitted
-    sizes = abundance(
-        model,
-        fitted.theta,
-        fitted.covariance,
-        Redundancy(points[-1], fitted.redundant),
-        counts,
-        options.level,
-        saturated=saturated,
-        inflation=options.chat,
-    )
-    return Fit(estimates, sizes)
+def open_model(design: OpenDesign, counts: OccasionCounts | None = None) -> "CjsModel":
+    """The design's model, for ``counts[set, stratum, occasion]`` or else for its own data."""
+    if design.fixes and (occasion := likelihood.contradiction(design)):
+        rules = ", ".join(fix.text for fix in design.fixes)
+        raise InputError(f"With {rules}, what was observed on occasion {occasion} is impossible.")
+    kind = PopanModel if design.has_entries else CjsModel
+    return kind(design, design.strata.counts.take(None) if counts is None else counts)
 
 
-def formula_result(data: HistoryData, grid: Grid, options: Options) -> Result:
-    strata = _strata(data, grid, options)
-    require_recaptures(strata.counts, data)
-    model = build_model(grid, strata, options.formulas, options.links, options.fixes)
-    found, sizes = fit_model(model, strata.counts, options)
-    fitted, warnings = found.fitted, list(found.warnings)
-    tables = {} if found.profile is None else {"profile": found.profile}
-    rows = [row for block_rows in found.rows.values() for row in block_rows]
-    if grid.gaps.max() < _SHORT_GAP and any(r["estimate"] == 0 for r in found.rows["phi"]):
-        warnings.append(
-            "Survival over a span so much longer than the intervals may be too small to "
-            "estimate. Choose a shorter --per."
-        )
-    if means := _means(strata):
-        tables["individuals"] = estimate_table(rows)
-        blocks = model.parameters.blocks.values()
-        rows = [row for block in blocks for row in _at_means(block, found, means, options.level)]
-    if sizes:
-        totals = []
-        for number, group in enumerate(grid.groups or [None]):
-            rows += rows_of("N", group, range(1, grid.occasions + 1), pick(sizes[0], number))
-            labels = {} if group is None else {"group": group}
-            caught = int(strata.counts.first[number].sum())
-            totals.append(labels | {"caught": caught} | pick(sizes[1], number))
-        tables["superpopulation"] = pd.DataFrame(totals).astype({"status": str})
-        if lost := [r for r in rows if r["parameter"] == "N" and r["status"] == UNIDENTIFIED]:
-            warnings.append(f"So abundance is not identified either: {name_rows(lost)}.")
-    coefficients, vcov = fitted.coefficients(options.level)
-    diagnostics = fitted.diagnostics()
-    if options.chat > 1:
-        diagnostics["qaic"] = qaic(fitted.loglik, fitted.rank, options.chat)
-    return Result(
-        analysis="open",
-        method="popan" if sizes else "cjs",
-        converged=fitted.converged,
-        estimates=estimate_table(rows),
-        loglik=fitted.loglik,
-        aic=fitted.aic,
-        n_parameters=fitted.rank,
-        coefficients=coefficients,
-        vcov=vcov,
-        tables=tables | {"counts": counts_table(strata, grid.groups)},
-        diagnostics=diagnostics,
-        warnings=tuple(warnings),
-        provenance=provenance(seed=options.seed),
-    )
+class CjsModel(Simulates):
+    """The histories, given each animal's first capture.
 
+    A simulated model also has the ``turnover`` behind its counts, and the generator that drew it.
+    """
 
-def require_recaptures(counts: OccasionCounts, data: HistoryData) -> None:
-    if not counts.recaught.any():
-        raise EstimationError(
-            f"{data.source or 'The histories'}: no animal was recaught, so survival cannot be told "
-            "from capture."
-        )
+    design: OpenDesign
 
+    def __init__(
+        self,
+        design: OpenDesign,
+        counts: OccasionCounts,
+        turnover: Turnover | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        self.design, self.counts, self.turnover, self._rng = design, counts, turnover, rng
 
-def pick(columns: Columns, which: Any) -> Columns:
-    return {name: values[which] for name, values in columns.items()}
+    def likelihood(self) -> Likelihood:
+        structure = partial(likelihood.expected_information, self.design)
+        objective = likelihood.objective(self.design, self.counts)
+        return Likelihood(objective, self.design.parameters, structure)
 
+    def start(self) -> np.ndarray:
+        return self.design.start(self.counts)
 
-def rows_of(
-    parameter: str, group: str | None, occasions: Iterable[int], columns: Columns
-) -> list[Row]:
-    values = zip(*(column.tolist() for column in columns.values()), strict=True)
-    labels = {"parameter": parameter, "group": group}
-    return [
-        labels | {"occasion": int(occasion)} | dict(zip(columns, row, strict=True))
-        for occasion, row in zip(occasions, values, strict=False)
-    ]
+    def hopeful(self) -> Any:
+        return self.counts.recaught.any(axis=(1, 2))
 
-
-def counts_table(strata: Strata, groups: tuple[str, ...] | None) -> pd.DataFrame:
-    """The statistics that Jolly-Seber tables list: n, m, R, r and z."""
-    counts, size = strata.counts, len(groups or [None])
-    released, k = counts.caught - counts.lost, counts.first.shape[1]
-    table: dict[str, Any] = {"group": np.repeat(groups, k)} if groups else {}
-    table["occasion"] = np.tile(np.arange(1, k + 1), size)
-    for name, values in {
-        "caught": counts.caught,
-        "marked": counts.recaught,
-        "released": released,
-        "seen_again": released - counts.vanished,
-        "missed": counts.missed,
-    }.items():
-        total = np.zeros((size, k))
-        np.add.at(total, strata.group, values)
-        table[name] = total.ravel().astype(np.int64)
-    return pd.DataFrame(table)
-
-
-def _strata(data: HistoryData, grid: Grid, options: Options) -> Strata:
-    formulas = options.formulas.values()
-    named = dict.fromkeys(name for formula in formulas for name in formula.variables)
-    own = [name for name in named if name in (data.covariates or {})]
-    for name in own:
-        if name in (*BUILT_IN, *grid.covariates):
-            raise InputError(
-                f"{name!r} is both an individual covariate and another variable of the formulas. "
-                "Rename the covariate's column."
+    def report(
+        self, estimates: Estimates, rows: dict[str, list[Row]], refits: Refits | None
+    ) -> Findings:
+        design, fitted = self.design, estimates.fitted
+        shown = [rows.get(name + AT_MEANS, rows[name]) for name in design.reported]
+        findings = Findings([row for each in shown for row in each])
+        if design.means():
+            findings.tables["individuals"] = estimate_table(rows["phi"] + rows["p"])
+        findings.tables["counts"] = pd.DataFrame(counts_table(design.strata, design.grid.groups))
+        if design.gaps.max() < _SHORT_GAP and any(row["estimate"] == 0 for row in rows["phi"]):
+            findings.warnings.append(
+                "Survival over a span so much longer than the intervals may be too small to "
+                "estimate. Choose a shorter --per."
             )
-    cohorts = follows_cohorts(labels_used(grid, formulas, options.fixes))
-    if "births" not in options.formulas:
-        return by_animal(data, own, cohorts)
-    if own or cohorts:
-        what = f"The individual covariate {own[0]!r} is" if own else "Age and cohort are"
-        raise InputError(
-            f"{what} unknown for the animals never caught, which popan must count. Choose cjs"
-            + (", or name the covariate in --groups." if own else ".")
+        if fitted.inflation > 1:
+            findings.diagnostics["qaic"] = qaic(fitted.loglik, fitted.rank, fitted.inflation)
+        return findings
+
+    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
+        """Each occasion loses the same share of its catch, and CJS marks the same animals."""
+        design, rng = self.design, rngs[0]
+        observed, group = design.strata.counts, design.strata.group
+        phi, p, entries = design.cells(fitted.theta)
+        table = counts_table(design.strata, design.grid.groups)
+        loss = (table["caught"] - table["released"]) / np.maximum(table["caught"], 1)
+        turnover = draw_turnover(
+            rng,
+            len(rngs),
+            phi**design.gaps,
+            p,
+            entries if design.has_entries else observed.first,
+            marked_on_arrival=not design.has_entries,
+            loss=loss.reshape(-1, p.shape[1])[group],
         )
-    return by_group(data)
+        n, u, v, lost = turnover[:4]
+        missed = np.cumsum(u - v, axis=-1) - (n - v)
+        numbers = (x.astype(float) for x in (u, n - u, missed, v - lost, lost))
+        counts = OccasionCounts(*numbers, np.broadcast_to(observed.sampled, n.shape))  # type: ignore[call-arg]
+        return type(self)(design, counts, turnover, rng)
+
+    def at_a_time(self, replicates: int) -> int:
+        numbers = self.design.index.size + self.design.parameters.size**2
+        return int(np.clip(_BLOCK_NUMBERS // numbers, 1, _BLOCK))
+
+    def cells(self, theta: np.ndarray) -> Cells:
+        phi, p, _ = self.design.cells(theta)
+        checked = self._checked
+        returns = checked.observed
+        if self.turnover and self._rng:
+            returns = draw_returns(self._rng, self.turnover, checked.group)
+        return checked.cells(returns, phi**self.design.gaps, p)
+
+    def cell_labels(self) -> dict[str, Any]:
+        return self._checked.labels(self.design.grid.groups)
+
+    @cached_property
+    def _checked(self) -> ReturnCells:
+        histories, strata = self.design.histories, self.design.strata
+        assert histories is not None
+        observed = count_returns(
+            histories, [1] * histories.occasions, strata.of_history, strata.group
+        )
+        return ReturnCells(observed, strata.group, strata.counts.sampled)
 
 
-def _means(strata: Strata) -> dict[str, float]:
-    """The mean over animals of each numeric covariate with too many values to list."""
-    animals = strata.counts.first.sum(axis=1)
-    return {
-        name: float(np.average(values, weights=animals))
-        for name, values in strata.covariates.items()
-        if values.dtype.kind == "f" and len(np.unique(values)) > _FEW_VALUES
-    }
+class PopanModel(CjsModel):
+    """With the first captures too, which give births and abundance."""
 
+    def derived(
+        self, maxima: Maxima, own: Mapping[str, Quantity], level: float
+    ) -> dict[str, Quantity]:
+        sizes, totals = abundance(self.design, maxima, self.counts, level)
+        groups, k = self.design.grid.groups, self.design.grid.occasions
+        flat = {name: values.reshape(len(values), -1) for name, values in sizes.items()}
+        labels = [{"parameter": "superpopulation", "group": group} for group in groups or (None,)]
+        return {
+            "N": Quantity(series_labels("N", groups, range(1, k + 1)), flat),
+            "superpopulation": Quantity(labels, totals),
+        }
 
-def _at_means(block: Block, found: Estimates, means: dict[str, float], level: float) -> list[Row]:
-    """The block's rows, with those covariates held at their means."""
-    held = {name: mean for name, mean in means.items() if name in block.formula.variables}
-    rows = found.rows[block.name]
-    if not held or any(f"C({name})" in block.formula.text for name in held):
-        return rows
-    relabelled = {label_of(name): mean for name, mean in held.items()}
-    others = [key for key in block.labels if key not in relabelled]
-    places: dict[tuple[Any, ...], int] = {}
-    for number, row in enumerate(rows):
-        places.setdefault(tuple(row[key] for key in others), number)
-    chosen = np.array([places[place] for place in sorted(places)])
-    free = np.isnan(block.fixed)
-    among_free = (np.cumsum(free) - 1)[chosen[free[chosen]]]
-    columns = {name: values[among_free] for name, values in block.columns.items()}
-    columns |= {name: np.full(len(among_free), mean) for name, mean in held.items()}
-    matrix, offset = block.at(columns, len(among_free))
-    wide = found.fitted.parameters.widen(block.name, matrix)
-    predicted = iter(found.fitted.linear(block.link, wide, offset, level))
-    return [rows[i] | relabelled | (next(predicted) if free[i] else {}) for i in chosen]
+    def report(
+        self, estimates: Estimates, rows: dict[str, list[Row]], refits: Refits | None
+    ) -> Findings:
+        findings = super().report(estimates, rows, refits)
+        findings.rows += rows["N"]
+        totals = pd.DataFrame(rows["superpopulation"]).astype({"status": str})
+        totals.insert(2, "caught", self.counts.first[0].sum(axis=1).astype(int))
+        unwanted = ["parameter"] if self.design.grid.groups else ["parameter", "group"]
+        findings.tables["superpopulation"] = totals.drop(columns=unwanted)
+        if lost := [row for row in rows["N"] if row["status"] == UNIDENTIFIED]:
+            findings.warnings.append(f"So abundance is not identified either: {name_rows(lost)}.")
+        return findings
+
+    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
+        """The estimates, each divided by a refit's own ratio to the animals that it had."""
+        assert copies.turnover
+        reals = copies.turnover.alive, copies.turnover.arrived.sum(axis=-1)
+        ours = abundance(self.design, Maxima.of([fitted]), self.counts, 0.95)
+        theirs = abundance(self.design, refits, copies.counts, 0.95)
+        draws = {}
+        for name, our, their, real in zip(
+            ("N", "superpopulation"), ours, theirs, reals, strict=True
+        ):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                draws[name] = (our["estimate"] * real / their["estimate"]).reshape(len(real), -1)
+        return draws
+
+    def cells(self, theta: np.ndarray) -> Cells:
+        """The returns, then the first captures."""
+        phi, p, unmarked = self.design.cells(theta)
+        staying = phi**self.design.gaps * (1 - p[..., :-1])
+        for j in range(staying.shape[-1]):
+            unmarked[..., j + 1] += unmarked[..., j] * staying[..., j]
+        fields, sampled = (self.counts.first, unmarked * p, unmarked * p), self._sampled
+        return joined(super().cells(theta), Cells(*(field[:, sampled] for field in fields)))
+
+    def cell_labels(self) -> dict[str, Any]:
+        group, occasion = np.nonzero(self._sampled)
+        groups = self.design.grid.groups
+        labels = {"group": np.array(groups)[group]} if groups else {}
+        return joined_labels(
+            super().cell_labels(), labels | {"part": "unmarked", "occasion": occasion + 1}
+        )
+
+    @property
+    def _sampled(self) -> np.ndarray:
+        return self.design.strata.counts.sampled

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from numbers import Integral
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from batchjax.data.histories import HistoryData
 from batchjax.data.histories.read import read_histories
+from batchjax.data.inputs import Inputs
 from batchjax.data.wording import counted
 from batchjax.errors import InputError
 from batchjax.histories.robust import options
-from batchjax.inference.bootstrap import check_replicates
-from batchjax.inference.intervals import normal_quantile
+from batchjax.histories.statistics import group_index, summarise
+from batchjax.inference.fixed import Fixes, parse_fixes
+from batchjax.inference.predict import predicting
+from batchjax.options import Inference, period_lengths, spell_periods
 
 if TYPE_CHECKING:
+    from batchjax.histories.robust.design import RobustDesign
     from batchjax.inference.result import Result
-
-__all__ = ["robust"]
 
 
 def robust(
-    data: HistoryData,
+    data: Any,
     *,
     periods: Sequence[int] | str | None = None,
     model: str | Sequence[str] = "M0",
@@ -41,11 +46,18 @@ def robust(
     level: float = 0.95,
     seed: int = 0,
     progress: bool = False,
+    fix: Fixes = None,
+    intervals: str = "wald",
+    chat: float | str | None = None,
+    predict: Any = None,
+    restarts: int | None = None,
+    **reading: Any,
 ) -> Result:
     """Estimate abundance, survival, births and capture probability in each primary period.
 
     Args:
-        data: Capture histories. Groups are estimated apart, unless a formula ties them.
+        data: Capture histories, or anything that ``read_histories`` reads. Groups are estimated
+            apart, unless a formula ties them.
         periods: The number of occasions in each primary period, as in ``[5] * 6``, ``"5,5,4"`` or
             ``"76x7"``. By default, ``data.periods``.
         model: ``M0``, ``Mt``, ``Mh``, ``Mth`` or ``Mb``, for all periods or for each.
@@ -64,10 +76,14 @@ def robust(
         change: The periods to compare in ``tables["change"]``, as in ``(1, 6)``, ``"1:6,2:6"`` or
             ``"1-4:9-12"``. By default, each period and the next.
         level: The confidence level of intervals.
-        seed: The seed of the bootstrap.
+        seed: For the bootstrap and restarts.
         progress: Show the bootstrap's progress on standard error.
+        fix, intervals, chat, predict, restarts: As for ``fit``, with the conditional method, which
+            they imply. With ``chat`` or profile intervals, the bootstrap only tests the fit.
+        reading: The options of ``read_histories``, such as ``period_length``.
     """
-    data = read_histories(data)
+    inputs = Inputs(reading)
+    data = inputs.data(data, read_histories, robust)
     if lost := data.freq[data.lost].sum():
         raise InputError(
             f"{data.source or 'The data'} has losses on capture ({counted(lost, 'animal')}), which "
@@ -76,43 +92,76 @@ def robust(
         )
     lengths = options.read_periods(periods, data)
     models = options.read_models(lengths, model, heterogeneity, shape)
-    formulas = {"phi": phi, "p": p, "c": c}
-    tied = formulas | {"times": times, "covariates": covariates, "per": None if per == 1 else per}
-    method = options.read_method(method, constrained, tied)
-    variance, bootstrap = options.read_variance(variance, check_replicates(bootstrap), method)
+    inference = Inference(intervals, bootstrap, chat, level, restarts, seed, progress)
+    tied = {
+        "phi": phi,
+        "p": p,
+        "c": c,
+        "times": inputs.times(times, len(lengths)),
+        "per": None if per == 1 else per,
+        "covariates": inputs.covariates(covariates),
+        "fix": [rule.text for rule in parse_fixes(fix, ("phi", "p", "c"))] or None,
+        "intervals": "profile" if inference.intervals == "profile" else None,
+        "chat": inference.chat,
+    }
+    method = options.read_method(
+        method, constrained, tied | {"predict": predict, "restarts": restarts}
+    )
+    variance, inference = options.read_variance(variance, method, inference)
     if constrained and variance == "closed-form":
         raise InputError("The closed-form variances do not hold under constraints.")
     changes = options.read_changes(change, len(lengths))
-    normal_quantile(level)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed is {seed!r}; it must be a whole number from 0.")
-    grid, notes = options.read_grid(data, len(lengths), times, per, covariates)
-
-    from batchjax.histories.robust.analysis import Request, analyse
-
-    recorded = {"periods": options.spell_periods(lengths), **models.describe()}
-    if method == "conditional":
-        recorded |= formulas
-        recorded |= {"times": None if times is None else grid.clock * per, "per": tied["per"]}
+    recorded = {"periods": spell_periods(lengths), **models.describe(), **tied}
     recorded |= {
         "constrained": True if constrained else None,
         "variance": variance,
-        "bootstrap": bootstrap or None,
+        "bootstrap": inference.bootstrap or None,
         "change": None if change is None else options.spell_changes(changes),
-        "level": level,
+        "level": inference.level,
     }
-    request = Request(
-        models=models,
-        method="constrained" if constrained else method,
-        formulas=formulas,
-        grid=grid,
-        variance=variance,
-        bootstrap=bootstrap,
-        changes=changes,
-        level=level,
-        seed=int(seed),
-        progress=progress,
-        recorded={name: value for name, value in recorded.items() if value is not None},
-        notes=notes,
+    recorded = {name: value for name, value in recorded.items() if value is not None}
+    if method == "conditional":
+        design = conditional_design(data, recorded)
+        from batchjax.histories.robust.model import conditional_result
+
+        run = partial(conditional_result, design, inference, variance, changes)
+        result = predicting(design, inputs.columns(predict), run)
+    else:
+        from batchjax.histories.robust.analysis import sequential_result
+
+        method = "constrained" if constrained else method
+        result = sequential_result(data, models, method, inference, variance, changes)
+    from batchjax.histories.robust.cautions import unused
+    from batchjax.inference.result import provenance
+
+    random = inference.bootstrap or result.diagnostics.get("restarts")
+    return replace(
+        result,
+        model=recorded,
+        warnings=(*result.warnings, *unused(data, models, recorded)),
+        provenance=provenance(seed=inference.seed if random else None),
     )
-    return analyse(data, request)
+
+
+def conditional_design(data: HistoryData, model: Mapping[str, Any]) -> RobustDesign:
+    """The design that these options, in the form of ``Result.model``, lay over the data."""
+    lengths = period_lengths(model["periods"])
+    models = options.read_models(lengths, *map(model.get, ("model", "heterogeneity", "shape")))
+    grid = options.read_grid(data, len(lengths), model)
+    statistics = summarise(data, lengths, group=group_index(data)[1])
+    from batchjax.histories.robust.design import RobustDesign
+
+    times = None if model.get("times") is None else list(map(float, model["times"]))
+    return RobustDesign(
+        statistics,
+        models,
+        grid,
+        {name: model.get(name) for name in ("phi", "p", "c")},
+        model.get("fix"),
+        data=data,
+        options={name: model.get(name) for name in ("times", "covariates", "fix")},
+        notes=grid.notes,
+        evidence={"histories": data.histories, "freq": data.freq, "periods": np.array(lengths)},
+        sample_size=(statistics.catches.sum(), "captures"),
+        settings={"periods": model["periods"], "times": times, "per": model.get("per")},
+    )

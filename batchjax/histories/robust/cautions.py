@@ -1,11 +1,10 @@
 """What a reader must know before using a robust design's estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from batchjax import status as statuses
 from batchjax.data.histories import HistoryData
 from batchjax.data.wording import listed
 from batchjax.histories.robust.estimates import (
@@ -18,15 +17,10 @@ from batchjax.histories.robust.estimates import (
     N,
     PeriodEstimates,
 )
-from batchjax.histories.robust.options import Models
+from batchjax.histories.robust.options import Groups, Models
 from batchjax.histories.robust.sequential import Sequential
 from batchjax.histories.statistics import Statistics
-from batchjax.inference.fitted import Fitted
-from batchjax.inference.optimiser import Status
-from batchjax.inference.rows import name_rows
 from batchjax_kernels.robust.roots import FALLS, FLAT, RISES, UNFINISHED
-
-Groups = Sequence[str | None]
 
 _TOLERATED_FAILURES = 0.02
 _UNEVEN = 0.1
@@ -85,8 +79,13 @@ def uncombined(fit: Sequential, groups: Groups) -> list[str]:
     return _say(groups, (alone, text))
 
 
-def general(estimates: PeriodEstimates, statistics: Statistics, groups: Groups) -> list[str]:
-    """Clipped, boundary and doubtful estimates, whatever the method."""
+def general(
+    estimates: PeriodEstimates, statistics: Statistics, groups: Groups, *, survival: bool = True
+) -> list[str]:
+    """Clipped, boundary and doubtful estimates, whatever the method.
+
+    Without ``survival``, the shared warnings speak of that.
+    """
     outside, size = estimates.outside, estimates.value[..., N]
     unchanged = " The other estimates are unchanged; see the column `unclipped`."
     warnings = _say(
@@ -103,7 +102,9 @@ def general(estimates: PeriodEstimates, statistics: Statistics, groups: Groups) 
             "In {} the standard error of N exceeds the estimate, which is therefore unreliable.",
         ),
     )
-    if (edge := (estimates.status == BOUNDARY) & ~outside).any():
+    edge = (estimates.status == BOUNDARY) & ~outside
+    edge[..., PHI] &= survival
+    if edge.any():
         warnings.append(
             f"On the boundary: {_quantities(edge, groups)}. The other standard errors treat such "
             "a value as known, so those near it may be too small."
@@ -116,35 +117,13 @@ def general(estimates: PeriodEstimates, statistics: Statistics, groups: Groups) 
     return warnings
 
 
-def conditional(
-    fitted: Fitted,
-    rows: Mapping[str, list[dict[str, Any]]],
-    estimates: PeriodEstimates,
-    statistics: Statistics,
-    groups: Groups,
-) -> list[str]:
-    """What the conditional likelihood left open."""
-    warnings = _say(
+def conditional(estimates: PeriodEstimates, statistics: Statistics, groups: Groups) -> list[str]:
+    """The periods that the conditional likelihood left open."""
+    return _say(
         groups,
         (statistics.n == 0, "No animal was caught in {}."),
         (estimates.status[..., N] == UNIDENTIFIED, "This model gives no estimate of N in {}."),
     )
-    if fitted.other_maxima:
-        warnings.append("The likelihood has more than one maximum. The highest found is reported.")
-    for status, text in (
-        (
-            statuses.BOUNDARY,
-            "Profile intervals replace the standard errors of {}, on the boundary.",
-        ),
-        (statuses.UNIDENTIFIED, "Not identified by this model and these data: {}."),
-    ):
-        if chosen := [row for each in rows.values() for row in each if row["status"] == status]:
-            warnings.append(text.format(name_rows(chosen)))
-    return warnings
-
-
-def failure(fitted: Fitted) -> str:
-    return Status(int(fitted.optimum.status)).message
 
 
 def failed_replicates(draws: np.ndarray, estimates: PeriodEstimates, groups: Groups) -> list[str]:

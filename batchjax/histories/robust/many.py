@@ -1,28 +1,27 @@
 """Fitting many data sets of one shape together, for simulation studies."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from batchjax.histories.robust import process, resampling
-from batchjax.histories.robust.design import lay_out
-from batchjax.histories.robust.estimates import QUANTITIES, STATUSES, N, PeriodEstimates
-from batchjax.histories.robust.likelihood import Problems
-from batchjax.histories.robust.options import choose, read_models
+from batchjax.histories.robust import process, resampling, tables
+from batchjax.histories.robust.design import RobustDesign
+from batchjax.histories.robust.estimates import N, PeriodEstimates
+from batchjax.histories.robust.model import RobustModel
+from batchjax.histories.robust.options import read_models
 from batchjax.histories.robust.sequential import fit_sequential
 from batchjax.histories.statistics import Statistics
+from batchjax.inference.compiled import rows_of
+from batchjax.inference.fitted import Maxima
 from batchjax.inference.grid import Grid
+from batchjax.inference.many import ManyFits, fit_stack
+from batchjax.inference.refits import refit_simulations, summarise_refits, use_percentiles
+from batchjax.inference.rows import Quantity
+from batchjax.options import Inference, choice
 
 METHODS = ("sequential", "combined", "kendall", "jolly-seber", "closed", "conditional")
-
-
-class Column(NamedTuple):
-    """One quantity over [data set, period]. NaN is a number that cannot be given."""
-
-    estimate: np.ndarray
-    se: np.ndarray
-    status: np.ndarray
 
 
 def estimate_many(
@@ -39,62 +38,69 @@ def estimate_many(
     variance: str = "autodiff",
     bootstrap: int = 0,
     seeds: Sequence[int] | None = None,
-) -> dict[str, Column]:
-    """``N``, ``phi``, ``p_star`` and ``births`` of each data set on the first axis.
+    level: float = 0.95,
+) -> ManyFits:
+    """``N``, ``phi``, ``p_star`` and ``births`` in each period, as ``robust`` gives them.
 
-    The options are those of ``robust``. Estimates are clipped, and the last period has no ``phi``
-    or ``births``. The standard error of N is that of predicting the number alive.
     The conditional method also gives ``N_kendall``, which is (4.2), with no standard error.
     A bootstrap, with one of ``seeds`` for each data set, also gives ``log_N``, whose standard
     error is about the expected abundance.
     """
     models = read_models(periods, model, heterogeneity, shape)
-    method = choose(method, METHODS, "method")
+    method, inference = choice("method", method, METHODS), Inference(bootstrap=bootstrap)
     conditional = method == "conditional"
     kinds = ("autodiff", "cla", "alt") if conditional else ("autodiff", "closed-form")
-    variance, found = choose(variance, kinds, "variance"), {}
+    variance, further = choice("variance", variance, kinds), {}
     if conditional:
-        formulas = {"phi": phi, "p": p, "c": c}
-        layout = lay_out(statistics.sampled[:1], models, Grid(len(periods)), formulas)
-        problems = Problems(layout, statistics)
-        optimum, spread = problems.maximise(problems.start())
-        derived = problems.derive(optimum.theta, spread, optimum.converged, variance)
-        estimates = derived.estimates
-        kendall = derived.kendall(statistics)
-        found["N_kendall"] = Column(kendall, np.nan * kendall, STATUSES[estimates.status[..., N]])
+        design = RobustDesign(statistics, models, Grid(len(periods)), {"phi": phi, "p": p, "c": c})
+        stack = RobustModel(design, statistics, variance)
+        found = fit_stack(stack, level)
+        assert found.fits
+        demography = stack.demography(Maxima.of(found.fits))
+        estimates, kendall = demography.estimates, demography.kendall(statistics)
+        further["N_kendall"] = {"estimate": kendall, "se": np.nan * kendall}
     else:
         fit = fit_sequential(statistics, models, method=method, variance=variance)
         estimates = fit.estimates
+        found = ManyFits({}, np.isfinite(estimates.value).any(axis=(1, 2)))
+        source = process.from_sequential(fit, statistics, models) if bootstrap else None
 
     if bootstrap:
-        if conditional:
-            fitted = process.from_likelihood(derived, statistics, models)
-        else:
-            fitted = process.from_sequential(fit, statistics, models)
-        log_se = np.full_like(fitted.p, np.nan)
-        for d, seed in enumerate(range(len(log_se)) if seeds is None else seeds):
-            own = slice(d, d + 1)
-            if np.isnan(estimates.value[own]).all():
-                continue
+        log_se = np.full(estimates.value.shape[:2], np.nan)
+        for row in np.flatnonzero(found.converged).tolist():
+            own, seed = slice(row, row + 1), int(row if seeds is None else seeds[row])
             if conditional:
-                refit = resampling.refit_likelihood(layout, optimum.theta[d])
+                alone = RobustModel(design, rows_of(statistics, own), variance)
+                draws = _refit(alone, found, row, replace(inference, seed=seed, level=level))
             else:
-                refit = resampling.refit_sequential(models, method)
-            draws = resampling.resample(
-                process.RobustProcess(*(x[own] for x in fitted)), refit, bootstrap, int(seed)
-            )
-            alone = PeriodEstimates(*(x[own] for x in estimates))
-            estimates.se[own] = resampling.bootstrapped(
-                alone, draws, logarithmic=not conditional
-            ).se
+                seeded = replace(inference, seed=seed)
+                draws = resampling.resample_sequential(rows_of(source, own), models, method, seeded)
+            one: PeriodEstimates = rows_of(estimates, own)
+            estimates.se[own] = resampling.bootstrapped(one, draws, logarithmic=not conditional).se
             log_se[own] = resampling.spread(_log(draws.value[..., N]))
-        status = STATUSES[estimates.status[..., N]]
-        found["log_N"] = Column(_log(estimates.value[..., N]), log_se, status)
+        further["log_N"] = {"estimate": _log(estimates.value[..., N]), "se": log_se}
 
-    columns = (estimates.clipped, estimates.se, STATUSES[estimates.status])
-    return {
-        name: Column(*(x[..., k] for x in columns)) for k, name in enumerate(QUANTITIES)
-    } | found
+    quantities = tables.quantities(estimates, statistics, [None], level)
+    if conditional:
+        by_period = design.parameters["phi"].index
+        survival = {name: x[:, by_period] for name, x in found.quantities["phi"].columns.items()}
+        quantities["phi"] = Quantity(quantities["phi"].labels, survival)
+    labels, sizes = quantities["N"]
+    for name, columns in further.items():
+        quantities[name] = Quantity(labels, columns | {"status": sizes["status"]})
+    return found._replace(quantities=quantities)
+
+
+def _refit(model: RobustModel, found: ManyFits, row: int, inference: Inference) -> resampling.Draws:
+    """Bootstrap one data set, and give its survival percentile intervals."""
+    assert found.fits
+    refits = refit_simulations(model, found.fits[row], inference.bootstrap, inference.seed)
+    labels, columns = found.quantities["phi"]
+    rows = Quantity(labels, rows_of(columns, [row])).rows()
+    use_percentiles(summarise_refits({"phi": rows}, refits, inference.level), refits)
+    for name in ("se", "lower", "upper"):
+        columns[name][row] = [each[name] for each in rows]
+    return resampling.Draws.of(refits)
 
 
 def _log(size: np.ndarray) -> np.ndarray:

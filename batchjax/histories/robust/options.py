@@ -3,24 +3,23 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from itertools import groupby
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchjax.data.batch import BatchData
-from batchjax.data.covariates import align
 from batchjax.data.histories import HistoryData
-from batchjax.data.times import parse_times
 from batchjax.errors import InputError
+from batchjax.histories.within import HETEROGENEITIES
 from batchjax.inference.grid import Grid
+from batchjax.options import Inference, choice, parts, period_lengths
+
+Groups = Sequence[str | None]
 
 MODELS = ("M0", "Mt", "Mh", "Mth", "Mb")
-HETEROGENEITIES = ("darroch", "poisson", "gamma", "chao")
 METHODS = ("sequential", "combined", "kendall", "conditional")
 
-_DEFAULT_REPLICATES = 1000
 _MOST_OCCASIONS = 400  # in one period; the symmetric polynomials overflow not far beyond
 
 
@@ -42,14 +41,6 @@ class Models(NamedTuple):
         return {key: each[0] if len(set(each)) == 1 else list(each) for key, each in fields.items()}
 
 
-def choose(value: Any, choices: Sequence[str], option: str) -> str:
-    """The choice that ``value`` spells, in any case."""
-    for choice in choices:
-        if isinstance(value, str) and value.strip().lower() == choice.lower():
-            return choice
-    raise InputError(f"{option} is {value!r}; it must be one of {', '.join(choices)}.")
-
-
 def read_periods(periods: Any, data: HistoryData) -> tuple[int, ...]:
     """The number of occasions in each period: a list, ``5,5,5``, ``3x5``, or the data's own."""
     if periods is None:
@@ -59,23 +50,7 @@ def read_periods(periods: Any, data: HistoryData) -> tuple[int, ...]:
             f"Say how the {data.occasions} occasions fall into primary periods with --periods, "
             "such as 5,5,5. For an event log, use --period-length or --period-gap."
         )
-    lengths: list[int] = []
-    for part in _listed(periods):
-        text = str(int(part)) if isinstance(part, float) and part.is_integer() else str(part)
-        found = re.fullmatch(r"(?:(\d{1,6})\s*x\s*)?(\d{1,9})", text)
-        if not found or 0 in (int(found[1] or 1), int(found[2])):
-            raise InputError(
-                f"periods holds {part!r}; it takes the number of occasions in each primary "
-                "period, such as 5,5,5 or 3x5."
-            )
-        lengths += [int(found[2])] * int(found[1] or 1)
-        if len(lengths) > data.occasions:
-            raise InputError(f"periods names more periods than the {data.occasions} occasions.")
-    if sum(lengths) != data.occasions:
-        raise InputError(
-            f"The periods add up to {sum(lengths)} occasions, but "
-            f"{data.source or 'each history'} has {data.occasions}."
-        )
+    lengths = period_lengths(periods, data.occasions, data.source)
     if len(lengths) < 2:
         raise InputError(
             "A robust design needs two or more primary periods. For one, use `batchjax closed`."
@@ -84,15 +59,15 @@ def read_periods(periods: Any, data: HistoryData) -> tuple[int, ...]:
         raise InputError(
             f"A period has {max(lengths)} occasions; the limit is {_MOST_OCCASIONS}. Pool them."
         )
-    return tuple(lengths)
+    return lengths
 
 
 def read_models(lengths: Sequence[int], model: Any, heterogeneity: Any, shape: Any) -> Models:
     """Each option is one value for all periods, or one for each."""
     count = len(lengths)
-    names = [choose(name, MODELS, "model") for name in _each(model, count, "model")]
+    names = [choice("model", name, MODELS) for name in _each(model, count, "model")]
     kinds = [
-        choose(kind or "darroch", HETEROGENEITIES, "heterogeneity") if "h" in name else None
+        choice("heterogeneity", kind or "darroch", HETEROGENEITIES) if "h" in name else None
         for name, kind in zip(names, _each(heterogeneity, count, "heterogeneity"), strict=True)
     ]
     if heterogeneity is not None and not any(kinds):
@@ -112,11 +87,11 @@ def read_changes(change: Any, count: int) -> list[tuple[range, range]]:
     """Pairs of runs of periods, counted from 0. By default, each period and the next."""
     if change is None:
         return [(range(i, i + 1), range(i + 1, i + 2)) for i in range(count - 1)]
-    parts = _listed(change)
-    if len(parts) == 2 and all(isinstance(part, Integral) for part in parts):
-        parts = [parts]
+    items = parts(change)
+    if len(items) == 2 and all(isinstance(part, Integral) for part in items):
+        items = [items]
     pairs = []
-    for part in parts:
+    for part in items:
         text = ":".join(map(str, part)) if isinstance(part, list | tuple) else str(part)
         found = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?:(\d{1,9})(?:-(\d{1,9}))?", text.strip())
         ends = [int(found[i] or found[i - 1]) for i in (1, 2, 3, 4)] if found else [0]
@@ -136,7 +111,7 @@ def read_method(method: Any, constrained: bool, tied: Mapping[str, Any]) -> str:
     given = [name for name, value in tied.items() if value is not None]
     if method is None:
         method = "conditional" if given else "sequential"
-    method = choose(method, METHODS, "method")
+    method = choice("method", method, METHODS)
     if given and method != "conditional":
         raise InputError(f"{given[0]} needs the conditional method; the method is {method}.")
     if constrained and method != "sequential":
@@ -151,45 +126,38 @@ def read_method(method: Any, constrained: bool, tied: Mapping[str, Any]) -> str:
     return method
 
 
-def read_variance(variance: Any, bootstrap: int, method: str) -> tuple[str, int]:
-    """The kind of variance, and the number of bootstrap replicates."""
+def read_variance(variance: Any, method: str, inference: Inference) -> tuple[str, Inference]:
+    """The kind of variance, and the inference that goes with it.
+
+    The bootstrap gives the variances. Only the conditional method can keep it for testing the fit.
+    """
+    conditional = method == "conditional"
+    analytic = inference.chat is not None or inference.intervals == "profile"
     if variance is None:
-        return "bootstrap" if bootstrap else "autodiff", bootstrap
-    own = ("cla", "alt") if method == "conditional" else ("closed-form",)
-    variance = choose(
-        variance, ("autodiff", *own, "bootstrap"), f"With the {method} method, variance"
-    )
+        variance = "bootstrap" if inference.bootstrap and not analytic else "autodiff"
+    own = ("cla", "alt") if conditional else ("closed-form",)
+    kinds = ("autodiff", *own, "bootstrap")
+    variance = choice(f"With the {method} method, variance", variance, kinds)
     if variance == "bootstrap":
-        return variance, bootstrap or _DEFAULT_REPLICATES
-    if bootstrap:
+        if inference.intervals == "profile":
+            raise InputError("variance=bootstrap gives bootstrap intervals, and not profile ones.")
+        return variance, replace(inference, intervals="bootstrap")
+    if inference.intervals == "bootstrap" or (inference.bootstrap and not conditional):
         raise InputError(f"bootstrap and variance={variance} each set the variance. Keep one.")
-    return variance, 0
+    return variance, inference
 
 
-def read_grid(
-    data: HistoryData, count: int, times: Any, per: float, covariates: Any
-) -> tuple[Grid, list[str]]:
-    """What formulas may name over ``count`` periods, and the assumptions made in reading it."""
-    aligned = {}
-    if covariates is not None:
-        shape = (len(data.groups), count) if data.groups else (count,)
-        frame = BatchData(np.ones(shape), np.zeros((*shape, count)), groups=data.groups)
-        aligned = align(covariates, frame)
-    for name, covariate in aligned.items():
+def read_grid(data: HistoryData, count: int, model: Mapping[str, Any]) -> Grid:
+    """What formulas may name over ``count`` periods, given options as in ``Result.model``."""
+    periods = HistoryData(np.ones((len(data.groups or [None]), count)), group=data.groups)
+    grid = Grid.over(periods, model.get("times"), model.get("per", 1.0), model.get("covariates"))
+    for name, covariate in grid.covariates.items():
         if name.lower() == "secondary" or "cohort" in covariate.keys:
             raise InputError(
                 f"The covariate {name!r} has a built-in name or varies by cohort. A robust design "
                 "takes covariates by primary period (the column occasion) and by group."
             )
-    times = None if times is None else parse_times(times, count)
-    grid = Grid(count, groups=data.groups, times=times, per=per, covariates=aligned)
-    return grid, list(dict.fromkeys(note for each in aligned.values() for note in each.notes))
-
-
-def spell_periods(lengths: Sequence[int]) -> str:
-    """The shortest text that `read_periods` reads as these lengths."""
-    runs = ((len(list(run)), length) for length, run in groupby(lengths))
-    return ",".join(f"{count}x{length}" if count > 1 else str(length) for count, length in runs)
+    return grid
 
 
 def spell_run(run: range) -> str:
@@ -222,14 +190,8 @@ def _shape(kind: str | None, value: Any, occasions: int) -> float:
     return shape
 
 
-def _listed(value: Any) -> list[Any]:
-    if isinstance(value, str):
-        return [part.strip() for part in value.split(",")]
-    return list(value) if np.iterable(value) else [value]
-
-
 def _each(value: Any, count: int, option: str) -> list[Any]:
-    values = _listed(value)
+    values = parts(value)
     if len(values) not in (1, count):
         raise InputError(
             f"{option} has {len(values)} values; give one, or one for each of the {count} periods."

@@ -7,10 +7,9 @@ import numpy as np
 
 from batchjax.histories.robust.options import Models
 from batchjax.histories.statistics import Statistics
-from batchjax_kernels.loglinear import frequency_correction, heterogeneity_terms
+from batchjax.histories.within import less_biased
+from batchjax_kernels.loglinear import heterogeneity_terms
 from batchjax_kernels.robust.roots import Tallies, Within
-
-_FIRST_CAPTURE_CORRECTION = (2.0, -1.0, -1.0)  # Rivest and Levesque's, for Mb
 
 
 @lru_cache(maxsize=16)
@@ -88,26 +87,13 @@ def correct_ends(statistics: Statistics, models: Models) -> Statistics:
     adjusted = Statistics(*(np.array(each) for each in statistics))
     for i in (0, len(models.names) - 1):
         name, kind, sampled = models.names[i], models.kinds[i], adjusted.sampled[:, i]
-        occasions, timed = sampled.sum(-1), "t" in name
         needed = 3 if name == "Mb" or kind not in (None, "chao") else 2
-        able = (adjusted.n[:, i] > 0) & (occasions >= needed)
-        if name == "Mb":
-            counts = adjusted.first[:, i]
-            table = np.array([*_FIRST_CAPTURE_CORRECTION, 0.0])
-            change = table[np.minimum(sampled.cumsum(-1) - 1, 3)] * sampled
-        else:
-            counts = adjusted.frequencies[:, i]
-            change = np.zeros_like(counts)
-            for k, added in enumerate(
-                frequency_correction(kind, occasions, timed, models.shapes[i])
-            ):
-                change[:, k : k + 1] = np.reshape(added, (-1, 1))
-        change = np.maximum(change, -counts) * able[:, None]
-        counts += change
-        if timed:
-            captures = change @ np.arange(1, change.shape[1] + 1)
-            adjusted.catches[:, i] += sampled * (captures / np.maximum(occasions, 1))[:, None]
-        adjusted.n[:, i] += change.sum(-1)
+        able = (adjusted.n[:, i] > 0) & (sampled.sum(-1) >= needed)
+        counts = adjusted.catches[:, i], adjusted.first[:, i], adjusted.frequencies[:, i]
+        altered = less_biased(name, kind, models.shapes[i], counts, sampled)
+        adjusted.n[:, i] += able * (altered[1] - counts[1]).sum(-1)
+        for old, new in zip(counts, altered, strict=True):
+            old[able] = new[able]
         adjusted.u[:, i] = adjusted.v[:, i] = adjusted.n[:, i]
         adjusted.w[:, i] = 0
     return adjusted

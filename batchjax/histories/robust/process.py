@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit, softmax
 
+from batchjax.histories.robust.demography import Demography
 from batchjax.histories.robust.estimates import PHI, N, PeriodEstimates
-from batchjax.histories.robust.likelihood import Demography
 from batchjax.histories.robust.options import Models
 from batchjax.histories.robust.packing import occasions_left
 from batchjax.histories.robust.sequential import Sequential, demography
 from batchjax.histories.statistics import Statistics
+from batchjax.histories.turnover import Turnover, draw_turnover
 
 _NEVER = -1e4  # A logit for what cannot happen
 
@@ -99,12 +100,13 @@ def _sizes(estimates: PeriodEstimates, statistics: Statistics, p: np.ndarray) ->
 
 def simulate(
     process: RobustProcess, rng: np.random.Generator, count: int
-) -> tuple[Statistics, np.ndarray]:
-    """``count`` studies of every row, end to end on the first axis, and the numbers alive.
+) -> tuple[Statistics, Turnover]:
+    """``count`` studies of every row, end to end on the first axis, and their turnover.
 
     Untimed periods get no ``catches``, and ``counted`` ones no ``first``: their models use neither.
     """
-    n, u, v, alive = _between_periods(process, rng, count)
+    turnover = draw_turnover(rng, count, process.phi[:, :-1], process.p, _births(process))
+    n, u, v = turnover[:3]
     catches, first, frequencies = (np.zeros((count, *process.sampled.shape)) for _ in range(3))
     capture = np.where(process.sampled, process.capture, _NEVER)
     counted, placed, plain = process.counted, process.placed, ~process.counted
@@ -122,44 +124,17 @@ def simulate(
     sampled = np.broadcast_to(process.sampled, catches.shape)
     n, u, v = n.astype(float), u.astype(float), v.astype(float)
     w = np.cumsum(u - v, axis=-1) - (u - v)
-    fields = (catches, first, frequencies, sampled, n, u, v, w, 0 * n, alive)
-    *statistics, alive = (x.reshape(-1, *x.shape[2:]) for x in fields)
-    return Statistics(*statistics), alive
+    fields = (catches, first, frequencies, sampled, n, u, v, w, 0 * n)
+    return Statistics(*(x.reshape(-1, *x.shape[2:]) for x in fields)), turnover
 
 
-def _between_periods(process: RobustProcess, rng: np.random.Generator, count: int) -> np.ndarray:
-    """n, u, v and the number alive.
-
-    Whether an animal will ever be seen again is drawn when it is caught, and its later course is
-    drawn given that. So the last captures v are known without following each cohort.
-    """
-    phi, p = process.phi, process.p
-    rows, periods = p.shape
-    chi = np.ones_like(p)
-    for i in range(periods - 2, -1, -1):
-        chi[:, i] = 1 - phi[:, i] + phi[:, i] * (1 - p[:, i + 1]) * chi[:, i + 1]
-    never = (1 - p) * chi
-
-    def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        return np.clip(part / np.maximum(whole, 1e-300), 0, 1)
-
-    found = np.zeros((4, count, rows, periods), np.int64)
-    unmarked, awaited, hidden = np.zeros((3, count, rows), np.int64)
-    expected = np.zeros(rows)
-    for i in range(periods):
-        # Births make up what survival leaves short, so that clipped values do not accumulate.
-        births = np.fmax(process.size[:, i] - expected, 0)
-        unmarked = unmarked + rng.poisson(births, (count, rows))
-        u = rng.binomial(unmarked, p[:, i])
-        n = u + rng.binomial(awaited, share(p[:, i], 1 - never[:, i]))
-        v = rng.binomial(n, chi[:, i])
-        found[..., i] = n, u, v, unmarked + awaited + hidden
-        if i + 1 < periods:
-            awaited = awaited + u - v
-            hidden = rng.binomial(hidden + v, share(phi[:, i] * never[:, i + 1], chi[:, i]))
-            unmarked = rng.binomial(unmarked - u, phi[:, i])
-            expected = (expected + births) * phi[:, i]
-    return found
+def _births(process: RobustProcess) -> np.ndarray:
+    """Births make up what survival leaves short, so that clipped values do not accumulate."""
+    births, survivors = np.zeros_like(process.p), 0.0
+    for i in range(births.shape[1]):
+        births[:, i] = np.fmax(process.size[:, i] - survivors, 0)
+        survivors = (survivors + births[:, i]) * process.phi[:, i]
+    return births
 
 
 def _place(frequencies: np.ndarray, logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,34 +1,40 @@
 """The parametric bootstrap of every robust-design estimator."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.histories.robust.design import Layout
 from batchjax.histories.robust.estimates import OK, N, PeriodEstimates
-from batchjax.histories.robust.likelihood import Problems
 from batchjax.histories.robust.options import Models
 from batchjax.histories.robust.process import RobustProcess, simulate
 from batchjax.histories.robust.sequential import fit_sequential
-from batchjax.histories.statistics import Statistics
-from batchjax.inference.bootstrap import replicate_rng, run_replicates
-
-Refit = Callable[[Statistics], dict[str, np.ndarray]]
+from batchjax.inference.bootstrap import Streams, run_replicates
+from batchjax.inference.compiled import pad_to
+from batchjax.inference.model import Refits
+from batchjax.options import Inference
 
 _BLOCK = 250  # Replicates that share a generator. Changing it changes what a seed gives.
 _BLOCK_NUMBERS = 4_000_000
 
 
 class Draws(NamedTuple):
-    """Bootstrap replicates: ``value`` over [replicate, row, period, quantity], and the rest.
-
-    NaN is a replicate with no estimate. ``theta`` is empty for the sequential estimators.
+    """Bootstrap replicates: ``value`` over [replicate, row, period, quantity], and the numbers
+    alive. NaN is a replicate with no estimate.
     """
 
     value: np.ndarray
     alive: np.ndarray
-    theta: np.ndarray
+
+    @classmethod
+    def of(cls, refits: Refits) -> "Draws":
+        """Those of a likelihood, with its failed refits put back."""
+        kept = (refits.draws[name].astype(float) for name in cls._fields)
+        return cls(*(pad_to(x, (refits.used + refits.failed,), np.nan) for x in kept))
+
+    @property
+    def used(self) -> np.ndarray:
+        """The number of replicates with an estimate of N."""
+        return np.isfinite(self.value[..., N]).sum(axis=0)
 
     @property
     def log_errors(self) -> np.ndarray:
@@ -37,43 +43,25 @@ class Draws(NamedTuple):
         return np.log(size / np.where((self.alive > 0) & (size > 0), self.alive, np.nan))
 
 
-def refit_sequential(models: Models, method: str) -> Refit:
-    def refit(statistics: Statistics) -> dict[str, np.ndarray]:
-        fit = fit_sequential(statistics, models, method=method, variance=None, corrected=True)
-        return {"value": fit.estimates.value, "theta": np.zeros((len(statistics.n), 0))}
-
-    return refit
+def block_size(sampled: np.ndarray) -> int:
+    return int(np.clip(_BLOCK_NUMBERS // sampled.size, 1, _BLOCK))
 
 
-def refit_likelihood(layout: Layout, theta: np.ndarray) -> Refit:
-    def refit(statistics: Statistics) -> dict[str, np.ndarray]:
-        problems = Problems(layout, statistics)
-        start = np.where(layout.parameters.kinds > 0, np.maximum(theta, -6), theta)
-        found, spread = problems.maximise(start)
-        derived = problems.derive(found.theta, spread, found.converged, "alt")
-        fitted = np.where(found.converged[:, None], found.theta, np.nan)
-        return {"value": derived.estimates.value, "theta": fitted}
-
-    return refit
-
-
-def resample(
-    process: RobustProcess, refit: Refit, replicates: int, seed: int, *, progress: bool = False
+def resample_sequential(
+    process: RobustProcess, models: Models, method: str, inference: Inference
 ) -> Draws:
-    """Simulate the process and refit it: Yauck (2019), 2.5.2 and 4.3.3."""
-    rows = len(process.p)
+    """Simulate the process and solve it again: Yauck (2019), 2.5.2."""
 
-    def run(numbers: np.ndarray) -> dict[str, np.ndarray]:
-        statistics, alive = simulate(process, replicate_rng(seed, int(numbers[0])), len(numbers))
-        found = refit(statistics)
-        return {
-            "value": found["value"].reshape(len(numbers), rows, -1, 4),
-            "alive": alive.reshape(len(numbers), rows, -1),
-            "theta": found["theta"].reshape(len(numbers), found["theta"].size // len(numbers)),
-        }
+    def run(rngs: Streams) -> dict[str, np.ndarray]:
+        statistics, turnover = simulate(process, rngs[0], len(rngs))
+        fit = fit_sequential(statistics, models, method=method, variance=None, corrected=True)
+        value = fit.estimates.value.reshape(*turnover.alive.shape, 4)
+        return {"value": value, "alive": turnover.alive}
 
-    block = int(np.clip(_BLOCK_NUMBERS // process.sampled.size, 1, _BLOCK))
-    return Draws(**run_replicates(run, replicates, block, progress=progress))
+    replicates, block = inference.bootstrap, block_size(process.sampled)
+    return Draws(
+        **run_replicates(run, replicates, inference.seed, block, progress=inference.progress)
+    )
 
 
 def bootstrapped(estimates: PeriodEstimates, draws: Draws, *, logarithmic: bool) -> PeriodEstimates:

@@ -9,9 +9,8 @@ import numpy as np
 from batchjax.histories.robust import packing
 from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, N, PeriodEstimates, flagged
 from batchjax.histories.robust.options import Models
-from batchjax.histories.robust.programs import batched
 from batchjax.histories.statistics import Statistics
-from batchjax.inference.autodiff import bucket, pad_to
+from batchjax.inference.compiled import bucket, in_lanes, pad_to, rows_of, vectorised
 from batchjax_kernels.robust import estimators, roots
 from batchjax_kernels.robust.roots import FALLS, RISES, ROOT, STEPS, UNFINISHED, Tallies, Within
 
@@ -79,12 +78,9 @@ def _each_period(
     shape, cells = beta.shape[:2], beta.shape[0] * beta.shape[1]
     affordable = _LANE_NUMBERS // (beta.shape[2] ** 2 * arguments[0].active.shape[2] ** 2)
     lanes = min(_MOST_LANES if cells > _MANY else bucket(cells, 8), bucket(affordable))
-    program = batched(function, hot=function is _solve and cells > _MANY)
-    places, parts = np.arange(cells) if only is None else np.flatnonzero(only), []
-    for first in range(0, len(places), lanes):
-        chosen = np.divmod(places.take(range(first, first + lanes), mode="clip"), shape[1])
-        parts.append(program(*jax.tree.map(lambda x, at=chosen: x[at], (beta, *arguments))))
-    joined = [np.concatenate(field)[: len(places)] for field in zip(*parts, strict=True)]
+    program = vectorised(function, optimise=function is _solve and cells > _MANY)
+    chosen = np.ones(shape, bool) if only is None else only
+    joined = [np.array(x) for x in in_lanes(program, lanes, rows_of((beta, *arguments), chosen))]
     return [x.reshape(*shape, *x.shape[1:]) for x in joined] if only is None else joined
 
 
@@ -104,7 +100,7 @@ def _each_study(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
     """Run a program over data sets, padded with harmless periods to a shape seen before."""
     count, periods = arrays[0].shape[:2]
     shape = (bucket(count), bucket(periods, 8))
-    found = batched(function)(*(pad_to(array, shape, 1) for array in arrays))
+    found = vectorised(function)(*(pad_to(array, shape, 1) for array in arrays))
     return jax.tree.map(lambda x: np.array(x)[:count, :periods], found)
 
 
@@ -188,7 +184,7 @@ def _combined(
     parts = [fit_sequential(statistics, models, method=m).estimates for m in _PARTS]
     both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
     with jax.enable_x64(True):
-        weighted = batched(estimators.combine)(
+        weighted = vectorised(estimators.combine)(
             np.stack([x.value for x in parts], axis=1), np.stack([x.se**2 for x in parts], axis=1)
         )
     variances = np.einsum("...ii->...i", fit.own) if variance else fit.estimates.se

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from batchjax.histories.robust.demography import Demography
 from batchjax.histories.robust.estimates import (
     BIRTHS,
     LARGEST,
@@ -16,13 +17,11 @@ from batchjax.histories.robust.estimates import (
     N,
     PeriodEstimates,
 )
-from batchjax.histories.robust.likelihood import Demography
-from batchjax.histories.robust.options import spell_run
+from batchjax.histories.robust.options import Groups, spell_run
 from batchjax.histories.robust.resampling import spread
 from batchjax.histories.statistics import Statistics
 from batchjax.inference.intervals import normal_quantile
-
-Groups = Sequence[str | None]
+from batchjax.inference.rows import Quantity, series_labels
 
 
 def intervals(estimates: PeriodEstimates, statistics: Statistics, level: float) -> np.ndarray:
@@ -34,9 +33,16 @@ def intervals(estimates: PeriodEstimates, statistics: Statistics, level: float) 
         p = value[..., P_STAR]
         ends[..., P_STAR] = p / (p + (1 - p) * np.exp(-reach[..., P_STAR] / (p * (1 - p))))
     ends[..., BIRTHS] = value[..., BIRTHS] + reach[..., BIRTHS]
-    known = statistics.u + statistics.w
-    ends[0, ..., N] = np.maximum(ends[0, ..., N], known * (known <= value[..., N]))
+    ends[..., N] = size_interval(value[..., N], estimates.se[..., N], statistics, level)
     return np.clip(ends, 0, LARGEST)
+
+
+def size_interval(size: np.ndarray, se: np.ndarray, statistics: Statistics, level: float) -> Any:
+    """Symmetric in log N, and cut at the number known to be alive."""
+    known = statistics.u + statistics.w
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        factor = np.exp(normal_quantile(level) * se / size)
+        return np.maximum(size / factor, known * (known <= size)), size * factor
 
 
 def _places(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
@@ -49,10 +55,10 @@ def _places(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
     ]
 
 
-def estimate_rows(
+def quantities(
     estimates: PeriodEstimates, statistics: Statistics, groups: Groups, level: float
-) -> dict[str, list[dict[str, Any]]]:
-    """Rows for ``estimate_table``, by parameter. A clipped row keeps its ``unclipped`` value."""
+) -> dict[str, Quantity]:
+    """Those of every data set, by parameter. A clipped row keeps its ``unclipped`` value."""
     lower, upper = intervals(estimates, statistics, level)
     arrays = {
         "estimate": estimates.clipped,
@@ -63,12 +69,13 @@ def estimate_rows(
     }
     if estimates.outside.any():
         arrays["unclipped"] = np.where(estimates.outside, estimates.value, np.nan)
-    columns = {name: array.tolist() for name, array in arrays.items()}
-    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in QUANTITIES}
-    for g, i, k in _places(estimates.value.shape):
-        label = {"parameter": QUANTITIES[k], "group": groups[g], "occasion": i + 1}
-        rows[QUANTITIES[k]].append(label | {key: each[g][i][k] for key, each in columns.items()})
-    return rows
+    sets, count = len(estimates.value) // len(groups), estimates.value.shape[1]
+    found = {}
+    for k, name in enumerate(QUANTITIES):
+        width = count - (k in (PHI, BIRTHS))
+        columns = {key: each[:, :width, k].reshape(sets, -1) for key, each in arrays.items()}
+        found[name] = Quantity(series_labels(name, groups, range(1, width + 1)), columns)
+    return found
 
 
 def unband(own: np.ndarray, onward: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ def expected(result: Result) -> Plot:
 def residuals(result: Result) -> Plot:
     table = result.tables["expected"]
     placed = np.isfinite(numbers(table, "cohort") + numbers(table, "occasion"))
-    groups = canvas.split(table[placed], canvas.SERIES) if placed.any() else []
+    groups = canvas.split(table[placed], [*canvas.SERIES, "part"]) if placed.any() else []
     groups = groups if len(groups) <= _MOST_MAPS else []
     figure, (axes, *maps) = canvas.panels(1 + len(groups), height=3.6)
     for y, line in ((-2, ":"), (0, "-"), (2, ":")):
@@ -62,9 +62,7 @@ def residuals(result: Result) -> Plot:
 
 
 def _scatter(axes: Axes, table: pd.DataFrame, column: str) -> None:
-    if "cohort" in table:
-        table = table.assign(counted=np.where(table["cohort"].isna(), "unmarked", "marked"))
-    series, handles = canvas.split(table, [*canvas.SERIES, "counted"]), []
+    series, handles = canvas.split(table, [*canvas.SERIES, "part"]), []
     look: dict[str, Any] = {"markersize": 4.5 if len(table) < 500 else 2, "markeredgewidth": 0}
     for (name, part), colour in zip(series, canvas.colours(len(series)), strict=True):
         x, y = numbers(part, "expected"), numbers(part, column)

@@ -8,17 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from batchjax_kernels.open_population import accumulate, never_seen_again
+
 Periods = Float[Array, " periods"]
-
-
-def _accumulate(carried: Periods, added: Periods, reverse: bool = False) -> Periods:
-    """x_i = carried_i x_{i-1} + added_i, from x_0 = 0; or from the far end."""
-
-    def step(x: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = pair[0] * x + pair[1]
-        return x, x
-
-    return jax.lax.scan(step, jnp.zeros((), added.dtype), (carried, added), reverse=reverse)[1]
 
 
 def _previous(values: Periods) -> Periods:
@@ -26,10 +18,9 @@ def _previous(values: Periods) -> Periods:
 
 
 def last_sight(log_phi: Periods, theta: Periods) -> Periods:
-    """chi_i = 1 - phi_i + phi_i (1 - p*_{i+1}) chi_{i+1}, where ``theta`` is logit p* (2.3.1)."""
-    inner = jnp.arange(theta.shape[0]) < theta.shape[0] - 1
-    hidden = jnp.exp(log_phi) * jax.nn.sigmoid(-jnp.roll(theta, -1))
-    return _accumulate(hidden, jnp.where(inner, -jnp.expm1(log_phi), 1.0), reverse=True)
+    """The chance chi of never being seen again, where ``theta`` is logit p* (2.3.1)."""
+    between = log_phi[:-1]
+    return never_seen_again(jnp.exp(between), -jnp.expm1(between), jax.nn.sigmoid(-theta))
 
 
 def conditional_loglik(
@@ -47,7 +38,7 @@ def conditional_loglik(
 
 def unmarked_alive(log_phi: Periods, theta: Periods, entries: Periods) -> Periods:
     """U_i = U_{i-1} (1 - p*_{i-1}) phi_{i-1} + B_{i-1}. ``entries`` is N_1 and then the births."""
-    return _accumulate(_previous(jnp.exp(log_phi) * jax.nn.sigmoid(-theta)), entries)
+    return accumulate(_previous(jnp.exp(log_phi) * jax.nn.sigmoid(-theta)), entries)
 
 
 def first_capture_loglik(
@@ -61,7 +52,7 @@ def first_capture_loglik(
 def marked_alive(log_phi: Periods, u: Periods) -> Periods:
     """M_i = sum_{k<i} u_k phi_k ... phi_{i-1}, which is (4.3). N_i is this plus u_i / p*_i."""
     phi = _previous(jnp.exp(log_phi))
-    return _accumulate(phi, phi * _previous(u))
+    return accumulate(phi, phi * _previous(u))
 
 
 def hidden_alive(log_phi: Periods, theta: Periods, v: Periods) -> Periods:
@@ -71,4 +62,4 @@ def hidden_alive(log_phi: Periods, theta: Periods, v: Periods) -> Periods:
     """
     chi = last_sight(log_phi, theta)
     unseen = _previous(jnp.exp(log_phi)) * jax.nn.sigmoid(-theta)
-    return chi * _accumulate(unseen, unseen * _previous(v / jnp.where(v > 0, chi, 1.0)))
+    return chi * accumulate(unseen, unseen * _previous(v / jnp.where(v > 0, chi, 1.0)))

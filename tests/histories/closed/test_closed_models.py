@@ -113,7 +113,7 @@ def replicates():
 )
 def test_corrected_estimates_are_unbiased_with_honest_errors(replicates, model, kind):
     found = estimate_many(replicates, model=model, heterogeneity=kind, bias_corrected=True)
-    size, se = (found.estimates["N"][name][:, 0] for name in ("estimate", "se"))
+    size, se = (found.quantities["N"].columns[name][:, 0] for name in ("estimate", "se"))
     assert found.converged.all()
     assert size.mean() == pytest.approx(150, abs=4 * size.std() / len(size) ** 0.5)
     assert np.sqrt(np.mean(se**2)) == pytest.approx(size.std(), rel=0.15)
@@ -123,7 +123,7 @@ def test_many_fits_are_the_single_fits_and_survive_a_hopeless_one():
     sets = [closed_data(1), bj.HistoryData(["100000", "000100"], [3, 9]), closed_data(2, mean=-2)]
     data, index = stacked(sets)
     found = estimate_many(summarise(data, [6], group=index), model="Mth", heterogeneity="chao")
-    size = found.estimates["N"]
+    size = found.quantities["N"].columns
     assert size["status"][:, 0].tolist() == ["ok", "unidentified", "ok"]
     for i in (0, 2):
         single = models(sets[i], model="Mth", heterogeneity="chao").iloc[0]
@@ -200,7 +200,7 @@ def test_what_the_models_cannot_use_is_named():
     ("options", "message"),
     [
         ({"model": "Mx"}, "model is 'Mx'"),
-        ({"model": []}, "model is ''"),
+        ({"model": []}, r"model is \[\]"),
         ({"heterogeneity": "normal"}, "heterogeneity is 'normal'"),
         ({"model": "M0", "heterogeneity": "chao"}, "only to the models Mh and Mth"),
         ({"shape": 2}, "shape needs either"),

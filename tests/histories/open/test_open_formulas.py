@@ -157,14 +157,16 @@ def test_many_fits_are_the_single_fits_and_survive_a_hopeless_one(model):
     data, index = stacked(sets)
     options = {"model": model} | ({"births": "~1"} if model == "popan" else {})
     found = estimate_many(summarise(data, [1] * 6, group=index), **options)
-    assert "ok" not in found.estimates["phi"]["status"][1]
+    assert "ok" not in found.quantities["phi"].columns["status"][1]
     for i in (0, 2):
         single = bj.open(sets[i], **options)
         assert found.loglik[i] == pytest.approx(single.loglik)
         for name in set(single.estimates.parameter):
             for quantity in ("estimate", "se", "lower", "upper"):
                 expected = column(single, name, quantity)
-                np.testing.assert_allclose(found.estimates[name][quantity][i], expected, rtol=1e-4)
+                np.testing.assert_allclose(
+                    found.quantities[name].columns[quantity][i], expected, rtol=1e-4
+                )
 
 
 def test_popan_intervals_cover_the_truth():
@@ -175,7 +177,7 @@ def test_popan_intervals_cover_the_truth():
         sizes.append(sizes[-1] * 0.75 + 100)
     assert found.converged.all()
     for name, truth in {"phi": 0.75, "p": 0.5, "superpopulation": 800, "N": sizes}.items():
-        columns = found.estimates[name]
+        columns = found.quantities[name].columns
         covered = (columns["lower"] < truth) & (truth < columns["upper"])
         np.testing.assert_allclose(covered.mean(axis=0), 0.95, atol=0.035)
 
@@ -194,7 +196,7 @@ def test_popan_intervals_cover_the_truth():
         ({"model": "cjs", "p": "~wing"}, "'wing' has no value in 1 of the rows"),
         ({"model": "cjs", "p": "~cohort"}, "'cohort' is both"),
         ({"model": "cjs", "p_link": "probit"}, "p_link is 'probit'"),
-        ({"model": "cjs", "intervals": "bootstrap"}, "intervals is"),
+        ({"model": "cjs", "intervals": "exact"}, "intervals is"),
         ({"periods": [3, 3]}, "at least 3 sampled occasions"),
         ({"periods": [3, 2]}, "periods add up to 5"),
         ({"chat": 0.5}, "chat is 0.5"),

@@ -20,7 +20,7 @@ def test_simulated_statistics_have_the_moments_of_poisson_histories():
     best, observed = oracle.fit(counts, truth), statistics(data)
     models = read_models(PERIODS, *list(options(*names).values())[1:], None)
     fitted = process.from_sequential(fit_sequential(observed, models), observed, models)
-    drawn, alive = process.simulate(fitted, np.random.default_rng(0), 20_000)
+    drawn, turnover = process.simulate(fitted, np.random.default_rng(0), 20_000)
 
     def flat(s):
         parts = s.frequencies[:, 0, :3], s.frequencies[:, 1], s.catches[:, 0, :3]
@@ -31,7 +31,7 @@ def test_simulated_statistics_have_the_moments_of_poisson_histories():
     mean, covariance = oracle.means(best) @ shares, shares.T * oracle.means(best) @ shares
     assert np.abs((flat(drawn).mean(axis=0) - mean) / np.sqrt(mean / 20_000)).max() < 4
     assert np.abs((np.cov(flat(drawn).T) - covariance) / np.sqrt(np.outer(mean, mean))).max() < 0.04
-    sizes = oracle.quantities(best)[:4]
+    sizes, alive = oracle.quantities(best)[:4], turnover.alive[:, 0]
     np.testing.assert_allclose(alive.mean(axis=0), sizes, rtol=1e-3)
     np.testing.assert_allclose(alive.var(axis=0), sizes, rtol=0.04)
 
@@ -111,5 +111,9 @@ def test_many_data_sets_get_what_each_gets_alone(choices):
         found = estimate_many(stacked, PERIODS, bootstrap=replicates, seeds=[5, 6], **choices)
         alone = bj.robust(sets[1], periods=PERIODS, bootstrap=replicates, seed=6, **choices)
         for name in ("N", "p_star"):
-            np.testing.assert_allclose(found[name].estimate[1], column(alone, name), rtol=1e-6)
-            np.testing.assert_allclose(found[name].se[1], column(alone, name, "se"), rtol=0.02)
+            np.testing.assert_allclose(
+                found.quantities[name].columns["estimate"][1], column(alone, name), rtol=1e-6
+            )
+            np.testing.assert_allclose(
+                found.quantities[name].columns["se"][1], column(alone, name, "se"), rtol=0.02
+            )

@@ -119,6 +119,15 @@ def test_the_constrained_maximum_equals_a_bounded_search_on_the_full_table():
     ]
     assert edges["se"].isna().all()
     np.testing.assert_allclose(np.diag(fit.vcov), fit.estimates["se"] ** 2)
+    # The inverse information, with the two parameters on the boundary taken as known.
+    x, free = best.x * scale, np.delete(np.arange(11), [2, 6])
+    slopes, moves = (jacobian(each, x)[:, free] for each in (oracle.means, oracle.quantities))
+    covariance = moves @ np.linalg.solve(slopes.T / oracle.means(x) @ slopes, moves.T)
+    variances = np.diag(covariance) - np.append(wanted[:4], np.zeros(10))
+    inside = np.delete(np.arange(14), [6, 12])
+    np.testing.assert_allclose(np.diag(fit.vcov)[inside], variances[inside], rtol=1e-4)
+    rest = np.ix_(inside[4:], inside[4:])
+    np.testing.assert_allclose(fit.vcov.to_numpy()[rest], covariance[rest], rtol=1e-4, atol=1e-9)
 
 
 def test_a_negative_classical_variance_is_withheld():

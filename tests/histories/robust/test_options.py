@@ -1,7 +1,8 @@
 import pytest
 
 import batchjax as bj
-from batchjax.histories.robust.options import read_changes, read_periods, spell_periods
+from batchjax.histories.robust.options import read_changes, read_periods
+from batchjax.options import spell_periods
 from tests.histories.robust.studies import PERIODS, sample, study
 
 DATA = sample(study("M0"))[2]
@@ -16,7 +17,7 @@ DATA = sample(study("M0"))[2]
         ({"periods": [5.5, 6.5]}, "holds 5.5"),
         ({"periods": [12, 0]}, "holds 0"),
         ({"periods": 12}, "two or more primary periods"),
-        ({"periods": "999999x9"}, "more periods than"),
+        ({"periods": "999999x9"}, "add up to 8999991"),
         ({"model": "Mbh"}, "must be one of M0, Mt"),
         ({"model": "M0,Mt"}, "2 values; give one, or one for each of the 4"),
         ({"heterogeneity": "chao"}, "applies to the models Mh and Mth"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import gammaln
+from scipy.special import expit, gammaln, logit, ndtri
 
 import batchjax as bj
 from tests.histories.robust.studies import (
@@ -37,6 +37,13 @@ def test_estimates_and_covariance_equal_the_full_tables(models):
     np.testing.assert_allclose(fit.estimates["estimate"], oracle.quantities(best), rtol=1e-8)
     np.testing.assert_allclose(fit.estimates["se"], oracle.standard_errors(best), rtol=1e-7)
     np.testing.assert_allclose(np.diag(fit.vcov), fit.estimates["se"] ** 2)
+    # N is a predictor, so its errors lack the covariance of the true numbers alive.
+    size, phi = np.split(oracle.quantities(best)[:7], [4])
+    alive = [
+        [size[min(i, j)] * phi[min(i, j) : max(i, j)].prod() for j in range(4)] for i in range(4)
+    ]
+    errors = oracle.covariance(best)[:4, :4] - alive
+    np.testing.assert_allclose(fit.vcov.to_numpy()[:4, :4], errors, atol=1e-7 * errors.max())
     scale = np.outer(fit.estimates["se"], fit.estimates["se"])
     gaps = (fit.vcov.to_numpy() - oracle.covariance(best)) / scale
     assert np.abs(gaps[4:, 4:]).max() < 1e-7
@@ -215,7 +222,20 @@ def test_sparse_data_give_possible_numbers_or_flags(seed, animals, p, model, met
     assert ((rows["status"] == "unidentified") == rows["estimate"].isna()).all()
     good = rows[rows["status"] == "ok"]
     assert (good["se"] > 0).all()
-    assert good["estimate"].between(good["lower"] - 1e-9, good["upper"] + 1e-9).all()
+    # Intervals are symmetric in log N, log phi, logit p* and births, and cut to what is possible.
+    known = fit.tables["periods"]["known_alive"].to_numpy()
+    for row in good.itertuples():
+        x, reach = row.estimate, ndtri([0.025, 0.975]) * row.se
+        if row.parameter == "p_star":
+            ends = expit(logit(x) + reach / (x * (1 - x)))
+        elif row.parameter == "births":
+            ends = np.maximum(x + reach, 0)
+        else:
+            with np.errstate(over="ignore"):
+                ends = np.minimum(x * np.exp(reach / x), 1 if row.parameter == "phi" else np.inf)
+        if row.parameter == "N" and known[row.occasion - 1] <= x:
+            ends = np.maximum(ends, known[row.occasion - 1])
+        assert [row.lower, row.upper] == pytest.approx(ends, rel=1e-9)
     assert fit.warnings or len(good) == len(rows)
     assert not any("did not finish" in warning for warning in fit.warnings)
     if method == "sequential":

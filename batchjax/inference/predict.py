@@ -1,15 +1,15 @@
-"""Survival and capture at new values of the covariates."""
+"""A model's parameters at new values of the covariates."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from batchjax.batch.design import BatchDesign, Specification
-from batchjax.data.batch import BatchData
-from batchjax.data.covariates import read_columns
 from batchjax.errors import InputError
+from batchjax.inference.design import Design
 from batchjax.inference.intervals import wald
 from batchjax.inference.parameters import Block
 
@@ -28,22 +28,23 @@ class Wanted(NamedTuple):
     offset: np.ndarray
 
 
-def predict(result: Result, new: Any) -> pd.DataFrame:
-    """Predict ``phi`` and ``p`` from a batch-mark fit, for each row of the table ``new``.
+def predicting(
+    design: Design, new: Mapping[str, np.ndarray] | None, run: Callable[[], Result]
+) -> Result:
+    """The result of ``run``, with predictions for the table ``new``, which is checked first."""
+    if new is None:
+        return run()
+    wanted = prediction_design(design, new)
+    result = run()
+    return replace(result, tables={**result.tables, "predictions": predictions(result, wanted)})
 
-    A parameter is predicted if ``new`` has a column for every variable in its formula. A row that
-    the fit does not determine, such as a new level of a factor, has status ``unidentified``.
-    """
-    if not isinstance(result.data, BatchData) or result.vcov is None:
-        raise InputError("predict needs the result of a batch-mark fit, with its coefficients.")
-    model = BatchDesign(result.data, Specification.of(result.model))
-    return predictions(result, prediction_design(model, new))
 
-
-def prediction_design(model: BatchDesign, new: Any) -> list[Wanted]:
-    table, wanted = read_columns(new), []
-    for block in model.marked.blocks.values():
-        if block.columns and block.columns.keys() <= table.keys():
+def prediction_design(design: Design, table: Mapping[str, np.ndarray]) -> list[Wanted]:
+    """The parameters for whose formulas ``table`` has every variable."""
+    blocks = [design.parameters[name] for name in design.reported]
+    blocks, wanted = [block for block in blocks if block.columns], []
+    for block in blocks:
+        if block.columns.keys() <= table.keys():
             columns = {name: _like(name, table[name], seen) for name, seen in block.columns.items()}
             matrix, offset = block.at(columns, len(next(iter(columns.values()))))
             kept = np.count_nonzero(block.to_coefficients, axis=1) > 0
@@ -51,11 +52,7 @@ def prediction_design(model: BatchDesign, new: Any) -> list[Wanted]:
             weights[:, kept] = matrix @ np.linalg.inv(block.to_coefficients[kept])
             wanted.append(Wanted(block, columns, weights, offset))
     if not wanted:
-        needs = [
-            f"{b.name} needs {', '.join(b.columns)}"
-            for b in model.marked.blocks.values()
-            if b.columns
-        ]
+        needs = [f"{block.name} needs {', '.join(block.columns)}" for block in blocks]
         raise InputError(
             f"Nothing can be predicted from the columns {', '.join(table)}: "
             f"{'; '.join(needs) or 'the model is constant'}."

@@ -1,0 +1,83 @@
+"""Formulas laid over one study: all that is known of a model before it is fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from batchjax.inference.parameters import Parameters, Target
+
+if TYPE_CHECKING:
+    from batchjax.data.batch import BatchData
+    from batchjax.data.histories import HistoryData
+
+
+class Predictor(NamedTuple):
+    """One input of a likelihood: ``(matrix @ theta + offset)[rows]``, on the scale of ``link``."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    rows: np.ndarray
+    link: str
+    saturated: bool  # if so, the link makes no difference to the values that it can take
+
+
+@dataclass(eq=False, kw_only=True)
+class Design:
+    """What the shared inference knows of a model. It computes no likelihood, so a saved result's
+    design can be rebuilt quickly, to predict from it or to compare it.
+
+    Attributes:
+        analysis, method, data: As in ``Result``.
+        options: Those that define the model, for ``Result.model``.
+        notes: The assumptions made in laying it out.
+        evidence: The counts that the likelihood is of, by name. Fits are ranked only if they agree.
+        sample_size: For AICc, with what it counts.
+        settings: The options that two models must share for one to be nested in the other.
+        totals: The result's tables of estimates that a comparison averages too.
+    """
+
+    parameters: Parameters
+    analysis: str
+    method: str
+    data: BatchData | HistoryData | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    evidence: dict[str, Any] = field(default_factory=dict)
+    sample_size: tuple[float, str] = (np.nan, "")
+    settings: dict[str, Any] = field(default_factory=dict)
+    totals: tuple[str, ...] = ()
+
+    @property
+    def reported(self) -> list[str]:
+        """The parameters that a user sees, which leaves out any that are only a means."""
+        return list(self.parameters.blocks)
+
+    @property
+    def name(self) -> str:
+        """The model in a comparison, such as ``phi~1 p~time``."""
+        return " ".join(name + self.parameters[name].formula.text for name in self.reported)
+
+    def targets(self) -> dict[str, Target]:
+        """The values that get estimates and intervals of every kind."""
+        return {name: self.parameters.target(name) for name in self.reported}
+
+    def predictors(self) -> dict[str, Predictor]:
+        """The inputs of the likelihood, over cells that every model of these data shares."""
+        return {
+            name: Predictor(
+                self.parameters.widen(name),
+                block.offset,
+                block.index,
+                block.link.name,
+                block.saturated,
+            )
+            for name, block in self.parameters.blocks.items()
+        }
+
+    def exists(self, label: Mapping[str, Any]) -> bool:
+        """Whether the study has a cell with this mix of labels from different models."""
+        return True

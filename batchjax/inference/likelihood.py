@@ -1,0 +1,77 @@
+"""A log-likelihood in the form that the optimiser climbs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from batchjax.inference.covariance import redundant_directions
+from batchjax.inference.optimiser import TOLERANCE, Derivatives, Objective, Optimum, maximise
+from batchjax.inference.parameters import Parameters
+
+
+class Sandwich(NamedTuple):
+    """The parts of a pseudo-likelihood's covariance, with a leading axis for the point."""
+
+    hessian: np.ndarray  # at its expectation
+    meat: np.ndarray  # the variance of the score
+    bounded: np.ndarray  # whether ``meat`` is only an upper bound
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The likelihood of one data set, or of each of many that share a design.
+
+    Attributes:
+        objective: The log-likelihood and its derivatives. Its ``rows`` pick the data sets.
+        structure: ``J.T @ J`` at a point, for the Jacobian ``J`` of quantities that determine the
+            likelihood, such as log cell probabilities. It shows which parameters are redundant
+            whatever the data. Without it, redundancy is judged at the estimate.
+        sandwich: For points and their ``rows``, if the objective is a pseudo-likelihood.
+        unimodal: Whether there can be no second maximum, so that restarts must be asked for.
+        refit_goal: The ``goal`` of the bootstrap's refits, where steps are dear.
+        tolerance, noise: See ``maximise``.
+    """
+
+    objective: Objective
+    parameters: Parameters
+    structure: Callable[[np.ndarray], np.ndarray] | None = None
+    sandwich: Callable[[np.ndarray, np.ndarray], Sandwich] | None = None
+    unimodal: bool = False
+    refit_goal: float = 0.0
+    tolerance: float = TOLERANCE
+    noise: float = 0.0
+
+    def climb(self, starts: np.ndarray, rows: np.ndarray, goal: float = 0.0) -> Optimum:
+        return maximise(
+            self.objective,
+            starts,
+            self.parameters.kinds,
+            rows=rows,
+            tolerance=self.tolerance,
+            goal=goal,
+            noise=self.noise,
+        )
+
+    @cached_property
+    def redundant(self) -> np.ndarray:
+        """The directions that ``structure`` leaves undetermined at ``arbitrary_point``."""
+        assert self.structure is not None
+        return redundant_directions(self.structure(arbitrary_point(self.parameters.size)))
+
+
+def arbitrary_point(size: int) -> np.ndarray:
+    """Parameters with no special relation among them, and none near a limit."""
+    return np.random.default_rng(0).uniform(-0.5, 0.5, size)
+
+
+def added(first: Objective, second: Objective) -> Objective:
+    """The objective of two independent parts."""
+
+    def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
+        value, gradient, hessian = map(np.add, first(theta, rows), second(theta, rows))
+        return value, gradient, hessian
+
+    return objective
