@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from batchjax.data.batch import BatchData, Counts
 from batchjax.data.inputs import Inputs
 from batchjax.errors import InputError
 from batchjax.inference.design import Design
-from batchjax.inference.fixed import Fix, Fixes, parse_fixes
+from batchjax.inference.fixed import Fix, parse_fixes
 from batchjax.inference.formula import Formula
 from batchjax.inference.grid import Grid, is_cell
 from batchjax.inference.links import probability_link
@@ -38,40 +38,25 @@ class Specification:
     recruits: str | None = None
 
     @classmethod
-    def parse(
-        cls,
-        data: BatchData,
-        *,
-        phi: str = "~1",
-        p: str = "~1",
-        phi_link: str = "logit",
-        p_link: str = "logit",
-        fix: Fixes = None,
-        times: Any = None,
-        per: float = 1.0,
-        covariates: Any = None,
-        recruitment: str | None = None,
-        unmarked: str = "removed",
-        recruits: str = "~1",
-        inputs: Inputs | None = None,
-    ) -> Specification:
-        """Check the user's options."""
+    def parse(cls, data: BatchData, inputs: Inputs | None = None, **options: Any) -> Specification:
+        """Check the options of ``fit``."""
+        given = replace(cls(unmarked="removed", recruits="~1"), **options)
         inputs = inputs or Inputs()
-        recruitment = choice_or_none("recruitment", recruitment, ("poisson", "per-capita"))
-        unmarked = choice("unmarked", unmarked, FATES)
-        recruits = Formula("recruitment", recruits).text
+        recruitment = choice_or_none("recruitment", given.recruitment, ("poisson", "per-capita"))
+        unmarked = choice("unmarked", given.unmarked, FATES)
+        recruits = Formula("recruitment", given.recruits).text
         if recruitment is None and (unmarked, recruits) != ("removed", "~1"):
             raise InputError("unmarked and recruits belong to the joint model; add --recruitment.")
-        times = data.times if times is None else inputs.times(times, data.occasions)
+        times = data.times if given.times is None else inputs.times(given.times, data.occasions)
         return cls(
-            Formula("phi", phi).text,
-            Formula("p", p).text,
-            probability_link(phi_link, "phi_link"),
-            probability_link(p_link, "p_link"),
-            [each.text for each in parse_fixes(fix, _names(recruitment))] or None,
+            Formula("phi", given.phi).text,
+            Formula("p", given.p).text,
+            probability_link(given.phi_link, "phi_link"),
+            probability_link(given.p_link, "p_link"),
+            [each.text for each in parse_fixes(given.fix, _names(recruitment))] or None,
             None if times is None else times.tolist(),
-            float(per),
-            inputs.covariates(covariates),
+            float(given.per),
+            inputs.covariates(given.covariates),
             recruitment,
             unmarked if recruitment else None,
             recruits if recruitment else None,

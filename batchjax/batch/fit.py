@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchjax.batch.bayes.options import Sampling
 from batchjax.batch.design import BatchDesign, Specification
 from batchjax.batch.joint.counts import checked_catch
 from batchjax.batch.options import Computing
@@ -120,6 +121,7 @@ def fit(
             "The joint model and posterior sampling need the exact likelihood. Leave out --method "
             "and --exact-until."
         )
+    sampling = Sampling(inference, priors, chains, draws, warmup) if bayes and not dry_run else None
     if alive and bayes:
         raise InputError("--alive belongs to maximum likelihood, and not to --bayes.")
     if recruitment:
@@ -134,10 +136,10 @@ def fit(
 
         if dry_run:
             return _plan_only(objective)
-        if bayes:
-            from batchjax.batch.bayes import sample
+        if sampling:
+            from batchjax.batch.bayes.posterior import sample_posterior
 
-            return sample(objective, inference, priors, chains, draws, warmup)
+            return sample_posterior(objective, sampling)
         return analyse(batch_model(objective, alive), inference)
 
     def compute() -> Result:

@@ -1,8 +1,7 @@
-"""What every command shares: groups of flags, output, errors and exit statuses.
+"""What every command shares: its flags, output, errors and exit statuses.
 
-A *group* is a function whose parameters are flags, and which returns them as options for a Python
-call. ``@analysis(links, inference)`` adds the flags of both to a command, and passes what they
-return as its argument ``options``.
+``@analysis(flags)`` adds a table of flags to a command, and passes those that the user gave as its
+argument ``options``.
 """
 
 from __future__ import annotations
@@ -18,6 +17,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from batchjax.cli._flags import Flags
 from batchjax.errors import BatchjaxError, EstimationError
 from batchjax.report.labels import printable
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
 Function = Callable[..., Any]
+Options = dict[str, Any]
 
 BUG, BAD_INPUT, NO_ESTIMATE, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
 
@@ -93,14 +94,14 @@ def _debug(
     return debug
 
 
-def plain(*groups: Function) -> Callable[[Function], Function]:
+def plain(flags: Flags | None = None) -> Callable[[Function], Function]:
     """Make a command that prints for itself. It gains ``--debug`` and the exit statuses."""
-    return lambda function: _command(function, groups, delivers=False)
+    return lambda function: _command(function, flags or {}, delivers=False)
 
 
-def analysis(*groups: Function) -> Callable[[Function], Function]:
+def analysis(flags: Flags) -> Callable[[Function], Function]:
     """Make a command of a function that returns a Result: adds ``--json``, ``--out``, ..."""
-    return lambda function: _command(function, groups, delivers=True)
+    return lambda function: _command(function, flags, delivers=True)
 
 
 def _parameters(function: Function) -> list[inspect.Parameter]:
@@ -116,18 +117,18 @@ def _parameters(function: Function) -> list[inspect.Parameter]:
     ]
 
 
-def _command(function: Function, groups: tuple[Function, ...], *, delivers: bool) -> Function:
-    parts: list[Function] = [function, *groups, *([_output] if delivers else []), _debug]
-    flags = {part: _parameters(part) for part in parts}
+def _command(function: Function, flags: Flags, *, delivers: bool) -> Function:
+    parts: list[Function] = [function, _output, _debug] if delivers else [function, _debug]
+    taken = {part: _parameters(part) for part in parts}
 
     def command(**given: Any) -> None:
         def call(part: Function, **more: Any) -> Any:
-            return part(**{flag.name: given[flag.name] for flag in flags[part]}, **more)
+            return part(**{each.name: given[each.name] for each in taken[part]}, **more)
 
         try:
             output = call(_output) if delivers else None
-            options = {name: value for group in groups for name, value in call(group).items()}
-            result = call(function, options=options) if groups else call(function)
+            options = {name: given[name] for name in flags if given[name] is not None}
+            result = call(function, options=options) if flags else call(function)
             if output is not None:
                 output.deliver(result)
             sys.stdout.flush()
@@ -136,7 +137,9 @@ def _command(function: Function, groups: tuple[Function, ...], *, delivers: bool
         except (Exception, KeyboardInterrupt) as error:
             raise typer.Exit(_report(error, debug=call(_debug))) from None
 
-    merged = [flag for part in parts for flag in flags[part]]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    tabled = [inspect.Parameter(x, kind, default=None, annotation=flags[x]) for x in flags]
+    merged = [*taken[function], *tabled, *(each for part in parts[1:] for each in taken[part])]
     command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
     command.__annotations__ = {flag.name: flag.annotation for flag in merged}
     command.__doc__ = function.__doc__

@@ -1,4 +1,4 @@
-"""What the commands for simulation studies and many fits share."""
+"""What the commands for simulation studies share."""
 
 from __future__ import annotations
 
@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from batchjax.cli._frame import show, tell
-from batchjax.cli._options import text
 
 if TYPE_CHECKING:
     from batchjax import Result
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
-Scheduler = Annotated[str | None, text("address", "Run on the Dask scheduler at this address.")]
-Workers = Annotated[int | None, Option(help="Start this many Dask workers; 0 for none.")]
 
 _SHOWN = ("method", "parameter", "occasion", "truth", "bias", "rmse", "coverage")
 _COUNTS = ("used", "boundary", "unidentified", "failed")

@@ -1,42 +1,23 @@
 """``batchjax compare``."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated, Any
-
-from typer import Option
-
 import batchjax as bj
-from batchjax.cli._frame import analysis
-from batchjax.cli._options import (
-    EVERY_ANALYSIS,
-    File,
-    changed,
-    given,
-    text,
-)
+from batchjax.cli import _flags as flags
+from batchjax.cli._flags import File, text, texts
+from batchjax.cli._frame import Options, analysis
 
-if TYPE_CHECKING:
-    from batchjax import Result
-
-
-def _own(
-    models: Annotated[
-        list[str] | None,
-        Option(
-            "--models",
-            "--model",
-            metavar="<model>",
-            help="A model such as 'phi~1 p~time', or for robust 'Mh phi~1'. Repeatable. Without "
-            "it: constant and time-varying survival and capture, in all four pairings.",
-        ),
-    ] = None,
-    analysis: Annotated[str, text("batch|cjs|popan|robust", "The family of the models.")] = "batch",
-) -> dict[str, Any]:
-    return given(**locals())
+_OWN = {
+    "models": texts(
+        "model",
+        "Such as 'phi~1 p~time', or for robust 'Mh phi~1'. By default, constant and time-varying "
+        "survival and capture, in all four pairings.",
+        "--models",
+        "--model",
+    ),
+    "analysis": text("batch|cjs|popan|robust", "The family of the models. Default: batch."),
+}
 
 
-@analysis(_own, *EVERY_ANALYSIS)
-def command(file: File, options: dict[str, Any]) -> Result:
+@analysis(_OWN | flags.ANY_ANALYSIS)
+def command(file: File, options: Options) -> "bj.Result":
     """Fit several models of one family, and rank them."""
-    return bj.compare(file, **changed(options))
+    return bj.compare(file, **options)

@@ -1,28 +1,25 @@
 """``batchjax design``."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 import batchjax as bj
-from batchjax.cli._frame import analysis
-from batchjax.cli._options import text
+from batchjax.cli._flags import flag, text
+from batchjax.cli._frame import Options, analysis
 
-if TYPE_CHECKING:
-    from batchjax import Result
+_OWN = {
+    "occasions": flag(int, "The number of occasions."),
+    "releases": text("list", "The number marked on each occasion."),
+    "target_se": flag(float, "The standard error wanted."),
+    "target_cv": flag(float, "The same, as a share of the value."),
+    "method": text("exact|huggins", "The estimator to plan for. Default: exact."),
+}
+_Survival = Annotated[str, Option(metavar="<list>", help="Survival: one, or one per interval.")]
+_Capture = Annotated[str, Option(metavar="<list>", help="Capture: one, or one per later visit.")]
 
 
-@analysis()
-def command(
-    phi: Annotated[str, text("list", "Survival: one value, or one for each interval.")],
-    p: Annotated[str, text("list", "Capture: one value, or one for each occasion from 2.")],
-    occasions: Annotated[int | None, Option(help="The number of occasions.")] = None,
-    releases: Annotated[str | None, text("list", "The number marked on each occasion.")] = None,
-    target_se: Annotated[float | None, Option(help="The standard error wanted.")] = None,
-    target_cv: Annotated[float | None, Option(help="The same, as a share of the value.")] = None,
-    method: Annotated[str, text("exact|huggins", "The estimator to plan for.")] = "exact",
-) -> Result:
+@analysis(_OWN)
+def command(phi: _Survival, p: _Capture, options: Options) -> "bj.Result":
     """Plan a batch-mark study: its precision, and how many to mark."""
-    return bj.design(**locals())
+    return bj.design(phi=phi, p=p, **options)

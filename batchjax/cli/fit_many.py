@@ -1,48 +1,29 @@
 """``batchjax fit-many``."""
 
-from __future__ import annotations
+from typing import Annotated
 
-from typing import TYPE_CHECKING, Annotated, Any
-
-from typer import Argument, Option
+from typer import Argument
 
 import batchjax as bj
-from batchjax.cli import _frame
-from batchjax.cli._options import (
-    EVERY_ANALYSIS,
-    changed,
-    given,
-    text,
-)
-from batchjax.cli._study import Scheduler, Workers
+from batchjax.cli import _flags as flags
+from batchjax.cli._flags import switch, text
+from batchjax.cli._frame import Options, analysis
 
-if TYPE_CHECKING:
-    from batchjax import Result
-
-
-def _own(
-    analysis: Annotated[
-        str, text("fit|open|closed|robust", "The command whose analysis each data set gets.")
-    ] = "fit",
-    by_group: Annotated[
-        bool, Option("--by-group", help="Take each group in a file as a data set of its own.")
-    ] = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    phi: Annotated[str | None, text("formula", "The model for survival.")] = None,
-    p: Annotated[str | None, text("formula", "The model for capture probability.")] = None,
-    method: Annotated[str | None, text("name", "As for fit or robust.")] = None,
-    model: Annotated[str | None, text("name", "As for open, closed or robust.")] = None,
-    c: Annotated[str | None, text("formula", "As for robust.")] = None,
-    births: Annotated[str | None, text("formula", "As for open.")] = None,
-) -> dict[str, Any]:
-    return given(**locals())
+_OWN = {
+    "analysis": text("fit|open|closed|robust", "What each data set gets. Default: fit."),
+    "by_group": switch("--by-group", "Take each group in a file as a data set of its own."),
+    "method": text("name", "As for fit or robust."),
+    "model": text("name", "As for open, closed or robust."),
+    "c": text("formula", "As for robust."),
+    "births": text("formula", "As for open."),
+}
+# At these values an option says nothing, so an analysis that lacks it does not refuse it.
+_USUAL: Options = {"per": 1, "unmarked": "removed", "precision": "float64", "bootstrap": 0}
+_USUAL |= {"phi_link": "logit", "p_link": "logit"}
+_Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, or folders of them.")]
 
 
-@_frame.analysis(_own, *EVERY_ANALYSIS)
-def command(
-    files: Annotated[list[str], Argument(metavar="FILE...", help="Files, or folders of them.")],
-    options: dict[str, Any],
-) -> Result:
+@analysis(_OWN | flags.WORKERS | flags.RATES | flags.ANY_ANALYSIS)
+def command(files: _Files, options: Options) -> "bj.Result":
     """Fit many data sets. One that fails does not stop the rest."""
-    return bj.fit_many(files, **changed(options))
+    return bj.fit_many(files, **{name: x for name, x in options.items() if x != _USUAL.get(name)})

@@ -78,25 +78,18 @@ class Fitted:
 
     def coefficients(self, level: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
         """``Result.coefficients`` and ``Result.vcov``."""
-        blocks = self.parameters.blocks.values()
-        matrix = np.concatenate([self.parameters.widen(b.name, b.to_coefficients) for b in blocks])
-        terms = [(b.name, term, b.link.name) for b in blocks for term in b.terms.terms]
-        length = np.linalg.norm(matrix, axis=1, keepdims=True)
-        unit = matrix / np.where(length > 0, length, 1)
-        good = self.estimable(unit) & unmoved(unit, self.redundant) & (length[:, 0] > 0)
+        labels, matrix, unit = self.parameters.coefficients()
+        good = self.estimable(unit) & unmoved(unit, self.redundant) & matrix.any(axis=1)
         edge = unmoved(unit, self.redundant) & ~unmoved(unit, _edge_directions(self))
         estimate = np.where(good, matrix @ self.theta, np.nan)
         vcov = np.where(np.outer(good, good), matrix @ self.covariance.matrix @ matrix.T, np.nan)
         se = np.sqrt(np.maximum(np.diag(vcov), 0))
         reach = normal_quantile(level) * se
-        columns = {
-            name: [term[i] for term in terms]
-            for i, name in enumerate(("parameter", "term", "link"))
-        }
+        columns = {name: [x[name] for x in labels] for name in ("parameter", "term", "link")}
         numbers = {"estimate": estimate, "se": se, "lower": estimate - reach}
         numbers["upper"] = estimate + reach
         status = np.where(good, OK, np.where(edge, BOUNDARY, UNIDENTIFIED)).tolist()
-        names = pd.Index([f"{parameter}:{term}" for parameter, term, _ in terms])
+        names = pd.Index([f"{label['parameter']}:{label['term']}" for label in labels])
         table = pd.DataFrame({**columns, **numbers, "status": status}, copy=False)
         return table, pd.DataFrame(vcov, index=names, columns=names)
 

@@ -50,7 +50,7 @@ class Matrix(NamedTuple):
 class Formula:
     """A one-sided formula, such as ``~ time + log(effort)``, that cannot run arbitrary code."""
 
-    def __init__(self, parameter: str, text: str) -> None:
+    def __init__(self, parameter: str, text: str | None) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula for {parameter} must be text such as '~time'.")
         self.parameter = parameter

@@ -212,6 +212,19 @@ class Parameters:
         ]
         return Target(labels, block.link, self.widen(name), block.offset, block.fixed)
 
+    def coefficients(self) -> tuple[list[dict[str, str]], np.ndarray, np.ndarray]:
+        """Each formula term's label, its weights on ``theta``, and those scaled to length 1.
+        An aliased term has weights of zero."""
+        blocks = self.blocks.values()
+        labels = [
+            {"parameter": block.name, "term": term, "link": block.link.name}
+            for block in blocks
+            for term in block.terms.terms
+        ]
+        matrix = np.concatenate([self.widen(x.name, x.to_coefficients) for x in blocks])
+        length = np.linalg.norm(matrix, axis=1, keepdims=True)
+        return labels, matrix, matrix / np.where(length > 0, length, 1)
+
     def predictors(self, name: str, theta: np.ndarray) -> np.ndarray:
         """Each row's linear predictor. ``theta`` may have leading axes."""
         return theta[..., self.slices[name]] @ self[name].matrix.T + self[name].offset

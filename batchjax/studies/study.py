@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 Folder = str | os.PathLike[str]
 
+_EARLIER_RELEASES = ("0.1.0",)
+
 
 def study(
     file: str | os.PathLike[str] | Mapping[str, Any],
@@ -55,8 +57,16 @@ def study(
     store = Store.for_plan(Path(out), plan)
     waiting = store.missing(chunks)
     damaged = [store.path(chunk) for chunk in waiting if store.path(chunk).exists()]
-    if waiting:
+    notes = [f"{path} was damaged, and was computed again." for path in damaged]
+    if waiting and store.version in _EARLIER_RELEASES:
+        notes.append(
+            f"{store.folder} was begun with batchjax {store.version}, whose default intervals and "
+            f"restarts differ from those of {__version__}. The results now mix the two. For those "
+            "of one version, run the study into a new folder."
+        )
+    elif waiting:
         store.check_version(__version__)
+    if waiting:
         tasks = ((chunk, task_for(plan, chunk)) for chunk in waiting)
         with (
             progress_bar("Chunks", len(waiting), progress) as advance,
@@ -66,7 +76,6 @@ def study(
                 store.save(chunk, fits)
                 advance(1)
     counts = {"chunks": len(chunks), "run": len(waiting), "kept": len(chunks) - len(waiting)}
-    notes = [f"{path} was damaged, and was computed again." for path in damaged]
     return _result(store, _write_outputs(store) if shard is None else None, counts, notes, shard)
 
 

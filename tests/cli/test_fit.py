@@ -30,7 +30,7 @@ def defaults(function):
 def test_flags_and_python_options_are_the_same():
     flags, options = defaults(fit.command), defaults(bj.fit) | defaults(bj.read_batch)
     assert set(flags) - OUTPUT_FLAGS == set(options)
-    assert all(flags[name] in (value, None) for name, value in options.items())
+    assert all(flags[name] is None for name in options)  # so Python's defaults apply
     calls = (bj.compare, bj.open, bj.robust, bj.read_histories)
     assert set(defaults(compare.command)) - OUTPUT_FLAGS <= set(options).union(
         *map(defaults, calls)
@@ -42,7 +42,7 @@ def test_flags_and_python_options_of_histories_are_the_same(name):
     flags = defaults(import_module(f"batchjax.cli.{name}").command)
     options = defaults(getattr(bj, name)) | defaults(bj.read_histories)
     assert set(flags) - OUTPUT_FLAGS == set(options)
-    assert all(flags[name] in (value, None) for name, value in options.items())
+    assert all(flags[name] is None for name in options)  # so Python's defaults apply
 
 
 def test_the_weatherloach(shared, capsys):

@@ -216,3 +216,13 @@ def test_a_bad_study_file_is_explained(tmp_path, capsys, old, new, message):
 def test_a_bad_shard_is_explained(small, tmp_path, shard):
     with pytest.raises(bj.InputError, match="from 1 to N"):
         bj.study(small, out=tmp_path, shard=shard)
+
+
+def test_a_study_begun_with_an_earlier_release_is_finished_with_a_warning(tmp_path):
+    folder = Path(shutil.copytree(SAMPLE / "store", tmp_path / "store"))
+    chunk_files(folder)[-1].unlink()
+    result = bj.study(SAMPLE / "study.toml", out=folder)
+    assert (result.diagnostics["kept"], result.diagnostics["run"]) == (3, 1)
+    assert any("begun with batchjax 0.1.0" in warning for warning in result.warnings)
+    saved = pd.read_csv(SAMPLE / "store" / "summary.csv")
+    assert result.tables["summary"]["mean"].tolist() == pytest.approx(saved["mean"].tolist())

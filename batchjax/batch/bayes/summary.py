@@ -13,7 +13,6 @@ from batchjax.batch.bayes.sampler import MAX_DEPTH
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.latent import split_rows
 from batchjax.inference.covariance import unmoved
-from batchjax.inference.parameters import Parameters
 from batchjax.inference.result import Result, estimate_table, provenance
 from batchjax.inference.rows import Row, name_rows
 from batchjax.status import OK, UNIDENTIFIED
@@ -56,7 +55,9 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
     matrix = np.concatenate([parameters.widen(block.name) for block in blocks])
     identified = np.append(unmoved(matrix, found.redundant), counted.identified)
     rows = _describe(labels, values, shape, level)
-    coefficients, beta, determined = _coefficients(parameters, theta, found.redundant)
+    coefficients, weights, unit = parameters.coefficients()
+    beta = np.where(weights.any(axis=1), theta @ weights.T, np.nan)
+    determined = unmoved(unit, found.redundant)
     terms = _describe(coefficients, beta, shape, level)
 
     converged, notes, diagnostics = _convergence(rows + terms, found.statistics)
@@ -129,22 +130,6 @@ def _describe(
             row.update(estimate=draws.mean(), se=draws.std(ddof=1))
         rows.append(row)
     return rows
-
-
-def _coefficients(
-    parameters: Parameters, theta: np.ndarray, redundant: np.ndarray
-) -> tuple[list[Row], np.ndarray, np.ndarray]:
-    """The formulas' terms, their draws (NaN if aliased), and whether the data identify each."""
-    blocks = parameters.blocks.values()
-    matrix = np.concatenate([parameters.widen(b.name, b.to_coefficients) for b in blocks])
-    labels = [
-        {"parameter": b.name, "term": term, "link": b.link.name}
-        for b in blocks
-        for term in b.terms.terms
-    ]
-    length = np.linalg.norm(matrix, axis=1)
-    unit = matrix / np.where(length > 0, length, 1)[:, None]
-    return labels, np.where(length > 0, theta @ matrix.T, np.nan), unmoved(unit, redundant)
 
 
 def _convergence(

@@ -1,0 +1,92 @@
+"""The flags that commands share. Each is the Python option of the same name."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+Flags = dict[str, Any]  # name -> annotation
+
+File = Annotated[
+    str, Argument(metavar="FILE", help="A text table or workbook, or - for standard input.")
+]
+
+
+def flag(kind: Any, help: str, *names: str, metavar: str | None = None) -> Any:
+    """A flag that reaches the Python call only if it is given."""
+    return Annotated[kind | None, Option(*names, help=help, metavar=metavar and f"<{metavar}>")]
+
+
+def text(metavar: str, help: str) -> Any:
+    """A flag whose value goes to the Python call as it was typed."""
+    return flag(str, help, metavar=metavar)
+
+
+def texts(metavar: str, help: str, *names: str) -> Any:
+    return flag(list[str], f"{help} Repeatable.", *names, metavar=metavar)
+
+
+def switch(name: str, help: str) -> Any:
+    return flag(bool, help, name)
+
+
+READING = {
+    "layout": text("name", "triangle, square or long; for histories columns, ch, inp or events."),
+    "sheet": text("name", "The workbook's sheet: its name, or number from 1."),
+    "encoding": text("name", "The text encoding, such as cp1252."),
+    "decimal": text("point|comma", "The decimal mark."),
+    "date_order": text("dmy|mdy|ymd", "How to read a date such as 03/04/2020."),
+    "blanks": text("zero|missing", "What an empty cell stands for."),
+}
+HISTORY_READING = READING | {
+    "groups": text("names", "Names for a .inp file's groups, or a table's group columns."),
+    "occasions": flag(int, "The length of a history, where leading zeros were lost."),
+    "occasion_length": text("span", "Cut an event log into occasions of this length, such as 1d."),
+    "period_length": text("span", "Cut an event log into periods of this length, such as 7d."),
+    "period_gap": text("span", "Start a new period after a gap of this length, such as 10d."),
+    "start": text("date", "When an event log's first occasion starts."),
+}
+RATES = {
+    "phi": text("formula", "The model for survival, such as '~time'."),
+    "p": text("formula", "The model for capture probability."),
+}
+PREDICT = {"predict": text("file", "A table of covariate values at which to predict.")}
+VARIABLES = {
+    "times": text("list", "The times or dates of the occasions or periods, such as 0,12,17."),
+    "per": flag(float, "The span of time that survival refers to. Default: 1."),
+    "covariates": texts("file", "A table of covariates that formulas can name."),
+    "fix": texts("rule", "Hold a parameter, as in 'phi[7]=1'."),
+}
+LINKS = {
+    "phi_link": text("logit|cloglog", "The link function of survival. Default: logit."),
+    "p_link": text("logit|cloglog", "The link function of capture. Default: logit."),
+}
+RUN = {
+    "level": flag(float, "The confidence level of intervals. Default: 0.95."),
+    "seed": flag(int, "The seed of all random draws. Default: 0."),
+    "progress": switch("--progress", "Report progress on standard error."),
+}
+INFERENCE = RUN | {
+    "intervals": text("wald|profile|bootstrap", "How to compute confidence intervals."),
+    "bootstrap": flag(int, "The number of parametric bootstrap refits, which also test the fit."),
+    "chat": text("number|estimate", "The overdispersion c-hat, which multiplies variances."),
+    "restarts": flag(int, "How many further starting points to try."),
+}
+BATCH = {
+    "recruitment": text("poisson|per-capita", "Model the unmarked animals too."),
+    "recruits": text("formula", "The model for recruitment, with --recruitment. Default: ~1."),
+    "unmarked": text("removed|returned", "The fate of those caught, not marked. Default: removed."),
+    "max_memory": text("size", "The memory budget of the computation, such as 2GB."),
+    "device": text("cpu|gpu|tpu", "Where to compute; some of several as gpu:0,1."),
+    "precision": text("float64|float32", "The arithmetic of the sums. Default: float64."),
+}
+ROBUST = {
+    "periods": text("list", "The occasions in each primary period, such as 5,5,4 or 76x7."),
+    "heterogeneity": text("darroch|poisson|gamma|chao", "For Mh and Mth. Default: darroch."),
+    "shape": text("number", "The parameter of poisson (by default 2) or gamma (3.5)."),
+    "variance": text("name", "autodiff (the default), closed-form, cla, alt or bootstrap."),
+}
+ANY_ANALYSIS = VARIABLES | LINKS | INFERENCE | BATCH | ROBUST | HISTORY_READING
+WORKERS = {
+    "scheduler": text("address", "Run on the Dask scheduler at this address."),
+    "workers": flag(int, "Start this many Dask workers; 0 for none."),
+}
