@@ -17,13 +17,14 @@ DEFAULT_REPLICATES = 1000
 _MAX_REPLICATES = 1_000_000
 _MAX_RESTARTS = 1000
 _MAX_PERIODS = 1_000_000
+_INTERVALS = ("auto", "wald", "profile", "bootstrap")
 
 
 @dataclass
 class Inference:
     """What is to be found out from a likelihood, whatever the model. See ``batchjax.fit``."""
 
-    intervals: str = "wald"
+    intervals: str = "auto"
     bootstrap: int = 0
     chat: float | str | None = None
     level: float = 0.95
@@ -32,7 +33,7 @@ class Inference:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        self.intervals = choice("intervals", self.intervals, ("wald", "profile", "bootstrap"))
+        self.intervals = choice("intervals", self.intervals, _INTERVALS)
         self.bootstrap = replicates(self.bootstrap)
         self.chat = overdispersion(self.chat)
         self.level = confidence(self.level)

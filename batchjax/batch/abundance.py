@@ -12,6 +12,8 @@ from batchjax.inference.intervals import abundance_interval, normal_quantile
 from batchjax.inference.rows import Columns, wald_columns
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
+_OF_MARKED = {"cohort", "age"}
+
 
 class CaptureDesign(NamedTuple):
     """The predictor of ``p`` for each group and occasion in turn; NaN where there is none."""
@@ -22,7 +24,10 @@ class CaptureDesign(NamedTuple):
 
 
 def capture_design(design: BatchDesign) -> CaptureDesign:
-    """Where no marked animal was at risk, as on occasion 1, the formula for ``p`` is extended."""
+    """Where no marked animal was at risk, as on occasion 1, the formula for ``p`` is extended.
+
+    A random effect of cohort or age is unknown for the catch as a whole, so it is a new level.
+    """
     block = design.parameters["p"]
     groups, k = len(design.rows["p"]), design.data.occasions
     row = design.rows["p"].max(axis=1)
@@ -39,7 +44,28 @@ def capture_design(design: BatchDesign) -> CaptureDesign:
         variables = design.grid.cells(group, occasion, occasion)[1]
         columns = {name: variable.values for name, variable in variables.items()}
         matrix[absent], offset[absent] = block.at(columns, len(absent))
+    is_free = (row < 0) | np.isnan(block.fixed[row])
+    for effect, place in zip(block.effects, block.places, strict=True):
+        if _follows_animals(design, effect.variables):
+            matrix[:, place], row = 0, np.full_like(row, -1)
+            matrix[:, place.stop - 1] = _unevenness(design) * is_free
     return CaptureDesign(design.parameters.widen("p", matrix), offset, row)
+
+
+def _follows_animals(design: BatchDesign, names: tuple[str, ...]) -> bool:
+    variables = design.grid.cells(*np.zeros((3, 1), int))[1]
+    return any(_OF_MARKED & set(variables[name].keys) for name in names)
+
+
+def _unevenness(design: BatchDesign) -> np.ndarray:
+    """The standard deviation of a catch's mean effect, where each cohort has an effect of its own
+    and so do the unmarked animals, all with a standard deviation of 1."""
+    counts = design.data.counts
+    marked = np.nan_to_num(counts.recaptures)
+    unmarked = np.nan_to_num(design.catch(counts)) - marked.sum(axis=1)
+    parts = np.concatenate([marked, np.maximum(unmarked, 0)[:, None]], axis=1)
+    total = parts.sum(axis=1)
+    return np.where(total > 0, np.linalg.norm(parts, axis=1) / np.maximum(total, 1), 1).ravel()
 
 
 def capture_estimates(
@@ -50,8 +76,9 @@ def capture_estimates(
 
 
 def varies_among_animals(design: BatchDesign) -> bool:
-    """Whether ``p`` depends on cohort or age, neither of which an unmarked animal has."""
-    return bool({"cohort", "age"} & design.parameters["p"].labels.keys())
+    """Whether the mean ``p`` depends on cohort or age, neither of which an unmarked animal has."""
+    held = (key for fix in design.specification.fixes if fix.parameter == "p" for key in fix.where)
+    return bool(_OF_MARKED & {*design.parameters["p"].mean_keys, *held})
 
 
 def abundance(

@@ -12,12 +12,13 @@ from batchjax.batch.joint.counts import FATES
 from batchjax.data.batch import BatchData, Counts
 from batchjax.data.inputs import Inputs
 from batchjax.errors import InputError
-from batchjax.inference.design import Design
+from batchjax.inference.block import Block
+from batchjax.inference.design import Design, Suspects
 from batchjax.inference.fixed import Fix, parse_fixes
 from batchjax.inference.formula import Formula
-from batchjax.inference.grid import Grid, is_cell
+from batchjax.inference.grid import Grid, cohort_suspects, is_cell
 from batchjax.inference.links import probability_link
-from batchjax.inference.parameters import Block, Parameters
+from batchjax.inference.parameters import Parameters
 from batchjax.options import choice, choice_or_none
 
 
@@ -78,6 +79,8 @@ class BatchDesign(Design):
         taken: ``[cohort, step]``, whether that count was taken.
         followed: ``[cohort, step]``, whether that count or a later one was taken.
         occasion: ``[cohort, step]``, the occasion of that count.
+        noisy: Which of survival (0) and capture (1) have an effect for each count that is not in
+            ``theta``. Only a ``blocked`` design of marked animals alone holds any apart.
         marked: The parameters ``phi`` and ``p``. ``parameters`` may hold more, after them.
         rows: For ``phi`` and ``p``, each ``[group, cohort, occasion]``'s row in its block, or -1.
             In a joint model the diagonal stands for the unmarked animals.
@@ -85,7 +88,7 @@ class BatchDesign(Design):
 
     data: BatchData
 
-    def __init__(self, data: BatchData, specification: Specification) -> None:
+    def __init__(self, data: BatchData, specification: Specification, blocked: bool = True) -> None:
         self.specification = specification
         self.grid = Grid.over(
             data, specification.times, specification.per, specification.covariates
@@ -110,12 +113,17 @@ class BatchDesign(Design):
             needed["p"][:, each, each] = ~np.isnan(self.catch(data.counts))
         self.links = (specification.phi_link, specification.p_link)
         self.rows, blocks = {}, []
+        single, blocked = set(self._count_factors), blocked and not specification.recruitment
         for (name, cells), link in zip(needed.items(), self.links, strict=True):
             formula = Formula(name, getattr(specification, name))
-            blocks.append(self.grid.block(formula, link, cells, specification.fixes))
+            apart = [
+                term for term in formula.groupings if blocked and set(term.variables) == single
+            ]
+            blocks.append(self.grid.block(formula, link, cells, specification.fixes, apart))
             self.rows[name] = np.full(cells.shape, -1, np.int32)
             self.rows[name][cells] = blocks[-1].index
         self.marked = Parameters(blocks)
+        self.noisy = tuple(i for i, x in enumerate(blocks) if any(e.local for e in x.effects))
         self.size = self.marked.size
         before = (*self._cell[:2], self.occasion - 1)
         self.cell_rows = np.maximum([self.rows["phi"][before], self.rows["p"][self._cell]], 0)
@@ -152,6 +160,22 @@ class BatchDesign(Design):
             return is_cell(label, self.data.occasions, 0 if self.specification.recruitment else 1)
         return is_cell(label, self.data.occasions - 1, 0)
 
+    def suspects(self, labels: Mapping[str, Any]) -> Suspects:
+        flags = {"phi": "--phi", "p": "--p", "recruitment": "--recruits"}
+        blocks = self.parameters.blocks
+        formulas = {name: (flags[name], blocks[name].formula) for name in flags if name in blocks}
+        suspects, factors = cohort_suspects(labels, formulas, by_cohort=True), self._count_factors
+        if any(set(term.variables) == set(factors) for term in blocks["p"].formula.groupings):
+            return suspects._replace(advice="Try a richer model.")
+        term = f"(1|{':'.join(factors)})"
+        single = suspects.baseline[0]._replace(parameter="p", term=term, where="single counts")
+        return suspects._replace(last_resort=single)
+
+    @property
+    def _count_factors(self) -> list[str]:
+        """Those that together name one count."""
+        return ["cohort", "time"] if self.grid.groups is None else ["group", "cohort", "time"]
+
     def exact_cells(self, method: str, exact_until: int | None) -> np.ndarray:
         """``[cohort, step]``: the counts for which these options ask the exact likelihood."""
         early = self.occasion < (exact_until or self.data.occasions)
@@ -169,17 +193,25 @@ class BatchDesign(Design):
         square[tuple(where)] = by_cell[self.followed]
         return square
 
-    def rates(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Survival over each cell's whole interval, and its capture; ``[..., cohort, step]``."""
-        phi, p = (
-            self.parameters.values(name, theta)[..., rows]
-            for name, rows in zip(("phi", "p"), self.cell_rows, strict=True)
-        )
-        return phi**self.gap, p
+    def rates(
+        self, theta: np.ndarray, noise: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Survival over each cell's whole interval, and its capture; ``[..., cohort, step]``.
 
-    def recapture_chance(self, theta: np.ndarray) -> np.ndarray:
+        ``noise[rate, ..., cohort, step]`` is added to their predictors.
+        """
+        rates = []
+        for i, (name, rows) in enumerate(zip(("phi", "p"), self.cell_rows, strict=True)):
+            block = self.parameters[name]
+            rates.append(self.parameters.values(name, theta)[..., rows])
+            if noise is not None and i in self.noisy:
+                moved = self.parameters.predictors(name, theta)[..., rows] + noise[i]
+                rates[i] = block.link.inverse(moved)
+        return rates[0] ** self.gap, rates[1]
+
+    def recapture_chance(self, theta: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
         """``Q``, the chance that a released animal is seen in each cell."""
-        survival, capture = self.rates(theta)
+        survival, capture = self.rates(theta, noise)
         return np.cumprod(survival, axis=-1) * capture
 
     @staticmethod
@@ -217,7 +249,9 @@ class BatchDesign(Design):
 def batch_design(data: BatchData, model: Mapping[str, Any]) -> BatchDesign:
     """The design within a result."""
     names = [each.name for each in fields(Specification) if each.name in model]
-    return BatchDesign(data, Specification(**{name: model[name] for name in names}))
+    return BatchDesign(
+        data, Specification(**{name: model[name] for name in names}), not model.get("bayes")
+    )
 
 
 def _names(recruitment: str | None) -> tuple[str, ...]:

@@ -43,7 +43,7 @@ def fit(
     device: str | None = None,
     precision: str = "float64",
     dry_run: bool = False,
-    intervals: str = "wald",
+    intervals: str = "auto",
     bootstrap: int = 0,
     chat: float | str | None = None,
     alive: bool = False,
@@ -63,7 +63,8 @@ def fit(
 
     Args:
         data: A ``BatchData``, or anything that ``read_batch`` reads.
-        phi, p: Formulas for survival and capture, such as ``~time`` or ``~Time + log(effort)``.
+        phi, p: Formulas for survival and capture, such as ``~time``, ``~log(effort) + (1|time)``
+            or ``~s(Time)``.
         phi_link, p_link: ``logit`` or ``cloglog``.
         fix: Parameters to hold, such as ``["phi[7]=1", "p[occasion=3,group=north]=0.5"]``.
         times: The occasions' times or dates. By default those of the data, or 0, 1, 2, ...
@@ -79,7 +80,8 @@ def fit(
         device: ``cpu``, ``gpu`` or ``tpu``, or some of them, as ``gpu:0,1``.
         precision: ``float64``, or ``float32`` for the latent sums.
         dry_run: Return the method and memory plan without fitting.
-        intervals: ``wald``, ``profile`` or ``bootstrap``.
+        intervals: ``wald``, ``profile``, ``bootstrap``, or ``auto``: Wald intervals where they
+            can be trusted, and profile intervals elsewhere.
         bootstrap: The number of parametric bootstrap refits, which also test the fit.
         chat: Multiply variances by this number, or by an ``estimate`` of overdispersion.
         alive: Add a table of the number alive in each cohort on each occasion.
@@ -127,7 +129,12 @@ def fit(
     if recruitment:
         checked_catch(data, specification.unmarked)
     check_estimable(data)
-    design = BatchDesign(data, specification)
+    design = BatchDesign(data, specification, blocked=not (bayes or alive))
+    if design.parameters.random and (computing.method == "huggins" or exact_until is not None):
+        raise InputError(
+            "Random effects and smooths need the exact likelihood, and not the Huggins "
+            "pseudo-likelihood or a hybrid. Leave out --method and --exact-until."
+        )
     check_possible(design)
 
     def run(objective: MarkedObjective) -> Result:

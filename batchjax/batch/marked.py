@@ -1,6 +1,7 @@
 """The model of the marked cohorts alone, with Horvitz-Thompson abundance."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from batchjax.batch.alive import alive_table
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.information import expected_derivatives, likelihood_of
 from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.engine.noise import CellNoise
 from batchjax.batch.engine.starts import starting_values
 from batchjax.batch.products import identified_products
 from batchjax.batch.simulate import draw_alive
@@ -36,11 +38,14 @@ class MarkedModel(Simulates):
 
     def __init__(self, objective: MarkedObjective, alive: bool = False) -> None:
         self.objective, self.design, self.counts = objective, objective.design, objective.counts
-        self.alive = alive
+        self.alive, self.sizes = alive, np.empty(0)  # a simulated model has its true abundances
+        self.noise = CellNoise(objective) if self.design.noisy else None
         self.accuracy: dict[str, Any] = {}  # of the latent sums, at the last maximum
 
     def likelihood(self) -> Likelihood:
-        return likelihood_of(self.objective)
+        return replace(
+            likelihood_of(self.objective), local=self.noise.effects if self.noise else None
+        )
 
     def start(self) -> np.ndarray:
         return starting_values(self.objective)
@@ -50,7 +55,11 @@ class MarkedModel(Simulates):
 
     def refine(self, maxima: Maxima) -> bool:
         objective = self.objective
-        error = float(objective.error(maxima.theta).max())
+        if noise := self.noise:
+            each = enumerate(zip(maxima.theta, self._local(maxima), strict=True))
+            error = max(noise.error(theta, local, row) for row, (theta, local) in each)
+        else:
+            error = float(objective.error(maxima.theta).max())
         self.accuracy = {
             "kernels": [f"{each.name} {each.width}" for each in sorted(objective.sums.kernels)],
             "lattice_error": error,
@@ -65,8 +74,11 @@ class MarkedModel(Simulates):
         self, maxima: Maxima, own: Mapping[str, Quantity], level: float
     ) -> dict[str, Quantity]:
         design, optimum, capture = self.design, maxima.optimum, self._capture
-        cross = expected_derivatives(self.objective, maxima.theta, np.arange(len(maxima.theta)))
-        score = abundance.capture_covariance(optimum.hessian, optimum.gradient, cross.capture)
+        # With noise in single counts this covariance is left out, which errs on the wide side.
+        score = np.zeros((*maxima.theta.shape, len(capture.row)))
+        if not self.noise:
+            cross = expected_derivatives(self.objective, maxima.theta, np.arange(len(score)))
+            score = abundance.capture_covariance(optimum.hessian, optimum.gradient, cross.capture)
         columns = abundance.abundance(design, capture, self.counts, maxima, score, level)
         # A profile knows more of p than its Wald interval does.
         p, reported = own["p"].columns, capture.row >= 0
@@ -103,14 +115,20 @@ class MarkedModel(Simulates):
             findings.diagnostics = self.accuracy | findings.diagnostics
         return findings
 
-    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
-        """Each data set has the same releases, and the estimated abundance."""
-        design, counts, theta = self.design, self.design.data.counts, fitted.theta
-        survival, capture = (design.square(x) for x in design.rates(theta))
-        survival = np.roll(survival, -1, axis=-1)
-        predictor = self._capture.matrix @ theta + self._capture.offset
-        chance = design.parameters["p"].link.inverse(predictor).reshape(counts.releases.shape)
-        size = np.round(design.catch(counts) / chance)
+    def simulate(
+        self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
+    ) -> Self:
+        """Each data set has the same releases, and the estimated number of unmarked animals."""
+        design, counts, noise = self.design, self.design.data.counts, None
+        if self.noise and fitted.variation:
+            owner = self.noise.effects.owner
+            noise = self.noise.by_cell(
+                rngs[0].normal(size=owner.shape) * fitted.variation.sd[owner]
+            )
+        survival, capture = (design.square(x) for x in design.rates(theta, noise))
+        survival, chance = np.roll(survival, -1, axis=-1), self._chance(theta)
+        size = np.round(design.catch(counts) / self._chance(fitted.theta))
+        sizes = size = size + (self._marked_alive(theta) - self._marked_alive(fitted.theta))
         known = size < 1e15
         size, chance = np.where(known, size, 0).astype(np.int64), np.where(known, chance, 0)
         recaptures, caught = [], []
@@ -121,7 +139,9 @@ class MarkedModel(Simulates):
             caught.append(np.where(known, unmarked + recaptures[-1].sum(axis=1), np.nan))
         releases = np.broadcast_to(counts.releases, np.shape(caught))
         seen = np.where(np.isnan(counts.recaptures), np.nan, recaptures)
-        return type(self)(self.objective.of(Counts(releases, seen, np.array(caught))))
+        copies = type(self)(self.objective.of(Counts(releases, seen, np.array(caught))))
+        copies.sizes = sizes
+        return copies
 
     def at_a_time(self, replicates: int) -> int:
         """Within the memory budget, and even, so that the last chunk needs no new program."""
@@ -129,19 +149,48 @@ class MarkedModel(Simulates):
         most = int(np.clip(min(self.objective.budget.size // 4, 2**28) // each, 1, _LARGEST_CHUNK))
         return ceil_div(replicates, ceil_div(replicates, most))
 
-    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
+    def draws(
+        self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
+    ) -> dict[str, np.ndarray]:
         p = abundance.capture_estimates(self.design, self._capture, refits)["estimate"]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return {"N": self.design.catch(copies.counts).reshape(p.shape) / p}
+            # New random effects give a replicate its own abundance, by which it is judged.
+            ours = np.round(self.design.catch(self.counts)[0] / self._chance(fitted.theta))
+            scale = np.where(ours == copies.sizes, 1.0, ours / copies.sizes).ravel()
+            return {"N": self.design.catch(copies.counts).reshape(p.shape) / p * scale}
 
-    def cells(self, theta: np.ndarray) -> Cells:
-        chance = self.design.recapture_chance(theta)
+    def cells(self, maxima: Maxima) -> Cells:
+        noise = None
+        if self.noise:
+            noise = np.stack([self.noise.by_cell(x) for x in self._local(maxima)], axis=1)
+        chance = self.design.recapture_chance(maxima.theta, noise)
         expected = self.objective.released[..., None] * chance
         fields = (self.objective.recaptures, expected, expected * (1 - chance))
         return Cells(*(field[:, self.design.taken] for field in fields))
 
     def cell_labels(self) -> dict[str, Any]:
         return self.design.labels(*np.nonzero(self.design.taken))
+
+    def _chance(self, theta: np.ndarray) -> np.ndarray:
+        """Capture for the catch as a whole, by group and occasion."""
+        predictor = self._capture.matrix @ theta + self._capture.offset
+        return (
+            self.design.parameters["p"]
+            .link.inverse(predictor)
+            .reshape(-1, self.design.data.occasions)
+        )
+
+    def _marked_alive(self, theta: np.ndarray) -> np.ndarray:
+        """The number expected, by group and occasion."""
+        alive = self.objective.released[0, :, None] * np.cumprod(
+            self.design.rates(theta)[0], axis=-1
+        )
+        return np.round(self.design.square(alive).sum(axis=1))
+
+    def _local(self, maxima: Maxima) -> list[np.ndarray]:
+        assert self.noise
+        none = np.zeros(self.noise.effects.owner.shape)
+        return [each.local if each else none for each in maxima.variations]
 
     @cached_property
     def _capture(self) -> abundance.CaptureDesign:

@@ -46,7 +46,7 @@ HISTORY_READING = READING | {
     "start": text("date", "When an event log's first occasion starts."),
 }
 RATES = {
-    "phi": text("formula", "The model for survival, such as '~time'."),
+    "phi": text("formula", "The model for survival, such as '~time' or '~(1|time)'."),
     "p": text("formula", "The model for capture probability."),
 }
 PREDICT = {"predict": text("file", "A table of covariate values at which to predict.")}
@@ -66,7 +66,9 @@ RUN = {
     "progress": switch("--progress", "Report progress on standard error."),
 }
 INFERENCE = RUN | {
-    "intervals": text("wald|profile|bootstrap", "How to compute confidence intervals."),
+    "intervals": text(
+        "auto|wald|profile|bootstrap", "auto uses profiles where Wald intervals fail."
+    ),
     "bootstrap": flag(int, "The number of parametric bootstrap refits, which also test the fit."),
     "chat": text("number|estimate", "The overdispersion c-hat, which multiplies variances."),
     "restarts": flag(int, "How many further starting points to try."),

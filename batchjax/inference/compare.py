@@ -42,7 +42,8 @@ def compare_fits(fits: Sequence[Result], designs: Sequence[Design]) -> Result:
         )
     if (tests["statistic"] < -1e-3).any():
         warnings.append("A model fits worse than one nested in it: refit with more restarts.")
-    ranking = {"ranked_by": "aic" if chat is None else "qaic", "chat": chat}
+    criterion = "conditional aic" if any(each.parameters.random for each in designs) else "aic"
+    ranking = {"ranked_by": criterion if chat is None else "qaic", "chat": chat}
     diagnostics: dict[str, Any] = {"aicc_sample_size": f"{size:.0f} {counted}"} if counted else {}
     diagnostics["specifications"] = {name: dict(fit.model) for name, fit in results.items()}
     return Result(
@@ -102,8 +103,11 @@ def _records(result: Result) -> list[dict[str, Any]]:
 
 
 def nested(simpler: Design, richer: Design) -> bool:
-    """Whether the richer model can take every set of values that the simpler can."""
-    if simpler.settings != richer.settings:
+    """Whether the richer model can take every set of values that the simpler can.
+
+    The chi-squared test does not hold for random effects, so such models are nested in none.
+    """
+    if simpler.settings != richer.settings or simpler.parameters.random or richer.parameters.random:
         return False
     wanted, offered = [], []
     for small, large in zip(
@@ -124,9 +128,14 @@ def qaic(loglik: Any, parameters: Any, chat: float) -> Any:
 
 
 def rank(fits: Mapping[str, Result], sample_size: float, chat: float | None) -> pd.DataFrame:
-    """The models in order of AIC, or of QAIC where there is a ``chat``."""
-    loglik = np.array([fit.loglik for fit in fits.values()], dtype=float)
-    count = np.array([fit.n_parameters for fit in fits.values()], dtype=int)
+    """The models in order of AIC, or of QAIC where there is a ``chat``.
+
+    A model with random effects has its conditional log-likelihood, and its effective parameters.
+    """
+    loglik = np.array([x.diagnostics.get("conditional_loglik", x.loglik) for x in fits.values()])
+    count = np.array(
+        [x.diagnostics.get("effective_parameters", x.n_parameters) for x in fits.values()]
+    )
     aic = 2 * count - 2 * loglik
     spare = np.where(sample_size > count + 1, sample_size - count - 1, np.nan)
     columns = {"model": list(fits), "loglik": loglik, "n_parameters": count, "aic": aic}
@@ -147,7 +156,7 @@ def likelihood_ratio_tests(
 
     rows = []
     for simpler, richer in permutations(models.to_dict("records"), 2):
-        df = richer["n_parameters"] - simpler["n_parameters"]
+        df = round(richer["n_parameters"] - simpler["n_parameters"])
         if df > 0 and is_nested(simpler["model"], richer["model"]):
             statistic = 2 * (richer["loglik"] - simpler["loglik"]) / (chat or 1)
             p_value = chdtrc(df, max(statistic, 0))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from batchjax.inference.formula import Formula
 from batchjax.inference.parameters import Parameters, Target
 
 if TYPE_CHECKING:
@@ -23,6 +24,27 @@ class Predictor(NamedTuple):
     rows: np.ndarray
     link: str
     saturated: bool  # if so, the link makes no difference to the values that it can take
+
+
+class Suspect(NamedTuple):
+    """A random effect that would add ``(weights * effects[levels]).sum(axis=1)`` to the log of each
+    checked count's mean. ``where`` names its levels in a sentence."""
+
+    parameter: str
+    term: str
+    where: str
+    levels: np.ndarray
+    weights: np.ndarray
+
+
+class Suspects(NamedTuple):
+    """What might explain a poor fit."""
+
+    terms: list[Suspect]
+    baseline: list[Suspect]  # patterns that any model can follow
+    formulas: dict[str, tuple[str, Formula]]  # each parameter's flag and present formula
+    last_resort: Suspect | None = None  # a term for noise in single counts
+    advice: str = "Try a richer model, or widen the intervals with --chat estimate."
 
 
 @dataclass(eq=False, kw_only=True)
@@ -63,7 +85,10 @@ class Design:
 
     def targets(self) -> dict[str, Target]:
         """The values that get estimates and intervals of every kind."""
-        return {name: self.parameters.target(name) for name in self.reported}
+        targets = {name: self.parameters.target(name) for name in self.reported}
+        for name in self.reported:
+            targets |= self.parameters.mixed_targets(name)
+        return targets
 
     def predictors(self) -> dict[str, Predictor]:
         """The inputs of the likelihood, over cells that every model of these data shares."""
@@ -77,6 +102,12 @@ class Design:
             )
             for name, block in self.parameters.blocks.items()
         }
+
+    def suspects(self, labels: Mapping[str, Any]) -> Suspects:
+        """For the checked counts that have these labels."""
+        cells = len(next(iter(labels.values())))
+        level = Suspect("", "", "", np.zeros((cells, 1), int), np.ones((cells, 1)))
+        return Suspects([], [level], {})
 
     def exists(self, label: Mapping[str, Any]) -> bool:
         """Whether the study has a cell with this mix of labels from different models."""

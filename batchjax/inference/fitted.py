@@ -14,8 +14,9 @@ from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.likelihood import Likelihood
 from batchjax.inference.links import FREE
 from batchjax.inference.optimiser import TOLERANCE, Optimum, Status
-from batchjax.inference.parameters import Parameters, Target
+from batchjax.inference.parameters import MEANS, Parameters, Target
 from batchjax.inference.rows import NEAR_EDGE, Columns, wald_columns
+from batchjax.inference.variation import Variation
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 
@@ -33,6 +34,7 @@ class Fitted:
     other_maxima: tuple[float, ...] = ()
     inflation: float = 1.0
     unchecked: bool = False  # restarts were called for, but would have taken too long
+    variation: Variation | None = None  # where there are random effects or smooths
 
     @property
     def parameters(self) -> Parameters:
@@ -56,11 +58,30 @@ class Fitted:
         return self.parameters.size - self.redundant.shape[1]
 
     @property
+    def freedom(self) -> float:
+        """The effective number of parameters. Shrinkage makes a random effect less than one."""
+        if not self.variation:
+            return self.rank
+        return self.rank - (self.parameters.owner >= 0).sum() + float(self.variation.freedom.sum())
+
+    @property
+    def n_parameters(self) -> int:
+        """The fixed effects that are identified, and the variances."""
+        return self.rank - int((self.parameters.owner >= 0).sum()) + len(self.parameters.random)
+
+    @property
     def aic(self) -> float | None:
+        """With random effects it is the conditional AIC (Wood, Pya and Saefken 2016)."""
+        if self.variation:
+            return 2 * self.freedom - 2 * self.variation.conditional_loglik
         return None if self.likelihood.sandwich else 2 * self.rank - 2 * self.loglik
 
     def diagnostics(self) -> dict[str, Any]:
-        return {
+        mixed = {}
+        if self.variation:
+            mixed["conditional_loglik"] = self.variation.conditional_loglik
+            mixed["effective_parameters"] = float(self.freedom)
+        return mixed | {
             "status": Status(int(self.optimum.status)).name.lower(),
             "steps": int(self.optimum.steps),
             "largest_gradient": float(np.abs(self.optimum.gradient).max(initial=0)),
@@ -101,6 +122,7 @@ class Maxima(NamedTuple):
     covariance: Covariance
     redundant: np.ndarray  # [set, size, directions], padded with zeros
     inflation: float = 1.0
+    variations: Sequence[Variation | None] = ()
 
     @classmethod
     def of(cls, fits: Sequence[Fitted]) -> Maxima:
@@ -110,7 +132,7 @@ class Maxima(NamedTuple):
             padded[:, : fit.redundant.shape[1]] = fit.redundant
         optimum = Optimum(*map(np.array, zip(*(fit.optimum for fit in fits), strict=True)))
         spread = Covariance(*map(np.array, zip(*(fit.covariance for fit in fits), strict=True)))
-        return cls(optimum, spread, redundant, fits[0].inflation)
+        return cls(optimum, spread, redundant, fits[0].inflation, [fit.variation for fit in fits])
 
     @property
     def theta(self) -> np.ndarray:
@@ -127,10 +149,35 @@ class Maxima(NamedTuple):
             self.redundant,
             level,
         )
+        if target.table == MEANS:
+            predictor = self.theta @ target.matrix.T + target.offset
+            reach = self.quantiles(target, level) * np.sqrt(self.covariance.variance(target.matrix))
+            for name, end in (("lower", predictor - reach), ("upper", predictor + reach)):
+                columns[name] = np.where(columns["status"] == OK, target.link.inverse(end), np.nan)
+            columns["df"] = self.degrees_of_freedom(target)
         held = ~np.isnan(target.fixed)
         for name in ("estimate", "se", "lower", "upper"):
             columns[name][:, held] = 0.0 if name == "se" else target.fixed[held]
         return columns
+
+    def degrees_of_freedom(self, target: Target) -> np.ndarray:
+        """Those of a mean rate's standard error, as ``[set, row]``."""
+        variances = self.covariance.variance(target.matrix)
+        return np.array(
+            [
+                each.degrees_of_freedom(target.matrix, variance) if each else np.inf + variance
+                for each, variance in zip(self.variations, variances, strict=True)
+            ]
+        )
+
+    def quantiles(self, target: Target, level: float) -> np.ndarray:
+        """The standard errors in each half of an interval. A mean rate's error rests on few levels,
+        so it gets Student's quantile."""
+        if target.table != MEANS:
+            return np.full((len(self.theta), len(target.matrix)), normal_quantile(level))
+        from scipy.special import stdtrit
+
+        return stdtrit(self.degrees_of_freedom(target), (1 + level) / 2)
 
 
 def fitted_at(likelihood: Likelihood, found: Optimum, rows: np.ndarray) -> list[Fitted]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
+from batchjax.options import whole
 
 TRANSFORMS: tuple[str, ...] = (
     "log",
@@ -36,6 +37,10 @@ _MAX_LENGTH = 1000
 _MAX_PRODUCTS = 10
 _MAX_POWER = 4
 _MAX_BASIS = 100
+_NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_SPECIAL = re.compile(r"\||(?<![\w.])s\s*\(")
+_GROUPING = re.compile(rf"\(\s*1\s*\|\s*((?:{_NAME})(?:\s*:\s*(?:{_NAME}))*)\s*\)")
+_SMOOTH = re.compile(rf"s\(\s*({_NAME}|\w+\([^,]*\))\s*(?:,\s*k\s*=\s*(\d{{1,9}})\s*)?\)")
 
 
 class Matrix(NamedTuple):
@@ -47,8 +52,28 @@ class Matrix(NamedTuple):
     spec: Any  # what formulaic needs to evaluate new rows in the same way
 
 
+class Grouping(NamedTuple):
+    """A term ``(1|a:b)``: a random effect for each combination of its variables."""
+
+    text: str
+    variables: tuple[str, ...]
+
+
+class Smooth(NamedTuple):
+    """A term ``s(x)``: a penalised spline, whose straight part is among the fixed terms."""
+
+    text: str
+    argument: Formula
+    knots: int | None
+
+
 class Formula:
-    """A one-sided formula, such as ``~ time + log(effort)``, that cannot run arbitrary code."""
+    """A one-sided formula, such as ``~ log(effort) + (1|time)``, that cannot run arbitrary code.
+
+    Attributes:
+        variables: All that it names.
+        mean_variables: Those of the fixed terms and smooths, which give the mean rate.
+    """
 
     def __init__(self, parameter: str, text: str | None) -> None:
         if not isinstance(text, str):
@@ -56,12 +81,24 @@ class Formula:
         self.parameter = parameter
         self.text = "~" + text.strip().removeprefix(f"{parameter}~").removeprefix("~").strip()
         self._parsed: Any = None
-        self.variables: tuple[str, ...] = ()
-        if self.text != "~1":
-            try:
-                self._parsed, self.variables = _parse(self.text[1:])
-            except InputError as error:
-                raise self.error(str(error)) from None
+        self.mean_variables: tuple[str, ...] = ()
+        try:
+            fixed, self.groupings, self.smooths = _split(parameter, self.text[1:])
+            if fixed != "1":
+                self._parsed, self.mean_variables = _parse(fixed)
+        except InputError as error:
+            raise self.error(str(error)) from None
+        grouped = (name for term in self.groupings for name in term.variables)
+        self.variables = tuple(dict.fromkeys([*self.mean_variables, *grouped]))
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it has random effects or smooths."""
+        return bool(self.groupings or self.smooths)
+
+    def plus(self, *terms: str) -> str:
+        """The text with further terms."""
+        return "~" + "+".join(terms if self.text == "~1" else [self.text[1:], *terms])
 
     def error(self, cause: str) -> InputError:
         return InputError(f"In the formula {self.parameter}{self.text}: {cause}")
@@ -76,7 +113,8 @@ class Formula:
     def matrix(
         self, columns: Mapping[str, np.ndarray], rows: int, like: Matrix | None = None
     ) -> Matrix:
-        """Evaluate the formula. Integer and text columns are factors; float columns are numbers.
+        """Evaluate the fixed terms. Integer and text columns are factors; float columns are
+        numbers.
 
         With ``like``, use that matrix's factor levels and centring.
         """
@@ -110,6 +148,44 @@ class Formula:
         return Matrix(values[:, ~is_offset], offset, tuple(names[~is_offset]), made.model_spec)
 
 
+def _split(parameter: str, text: str) -> tuple[str, list[Grouping], list[Smooth]]:
+    """The fixed part of a formula, its random effects and its smooths."""
+    if len(text) > _MAX_LENGTH:
+        raise InputError("it is too long.")
+    fixed, groupings, smooths = [], {}, {}
+    for sign, term in _top_terms(text):
+        if not _SPECIAL.search(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", term)):
+            fixed.append(sign + term)
+        elif sign != "-" and (match := _GROUPING.fullmatch(term)):
+            names = tuple(dict.fromkeys(name.strip("`") for name in re.findall(_NAME, match[1])))
+            groupings[frozenset(names)] = Grouping(f"(1|{':'.join(names)})", names)
+        elif sign != "-" and (match := _SMOOTH.fullmatch(term)) and not _SPECIAL.search(match[1]):
+            knots = None if match[2] is None else whole("k", match[2], 3, _MAX_BASIS)
+            argument = Formula(parameter, f"0+{match[1]}")
+            smooths[match[1]] = Smooth(f"s({match[1]})", argument, knots)
+            fixed.append(f"+{match[1]}")
+        else:
+            raise InputError(
+                f"{sign.strip('+')}{term} is not allowed. A random effect or a smooth is a term of "
+                "its own, added as in (1|time), (1|group:time), s(Time) or s(temp, k=5)."
+            )
+    if not (groupings or smooths):
+        return text, [], []
+    return "".join(["1", *fixed]), list(groupings.values()), list(smooths.values())
+
+
+def _top_terms(text: str) -> list[tuple[str, str]]:
+    """The terms between the signs that stand outside all brackets and quotes, with their signs."""
+    terms, depth, start, sign = [], 0, 0, "+"
+    for match in re.finditer(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[-+(){}]", text):
+        depth += (match[0] in "({") - (match[0] in ")}")
+        if depth == 0 and match[0] in ("+", "-"):
+            terms.append((sign, text[start : match.start()].strip()))
+            start, sign = match.end(), match[0]
+    terms.append((sign, text[start:].strip()))
+    return terms[1:] if len(terms) > 1 and not terms[0][1] else terms
+
+
 @lru_cache(maxsize=256)
 def _parse(text: str) -> tuple[Any, tuple[str, ...]]:
     """The parsed formula and the columns it names. Parsing evaluates nothing."""
@@ -118,7 +194,7 @@ def _parse(text: str) -> tuple[Any, tuple[str, ...]]:
 
     if not text:
         raise InputError("it is empty. A constant is written ~1.")
-    if len(text) > _MAX_LENGTH or text.count("*") + text.count(":") > 4 * _MAX_PRODUCTS:
+    if text.count("*") + text.count(":") > 4 * _MAX_PRODUCTS:
         raise InputError("it is too long.")
     if any(part.count("*") > _MAX_PRODUCTS for part in re.split(r"\+(?![^(]*\))", text)):
         raise InputError(f"it crosses more than {_MAX_PRODUCTS} terms.")

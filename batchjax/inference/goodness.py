@@ -18,7 +18,7 @@ class Cells(NamedTuple):
 
 def discrepancies(cells: Cells, counted: np.ndarray) -> np.ndarray:
     """Pearson's statistic over the ``counted`` cells, and Freeman and Tukey's over all."""
-    pearson = np.where(counted, _residuals(cells) ** 2, 0).sum(axis=-1)
+    pearson = np.where(counted, residuals(cells) ** 2, 0).sum(axis=-1)
     tukey = 4 * ((np.sqrt(cells.observed) - np.sqrt(cells.expected)) ** 2).sum(axis=-1)
     return np.stack([pearson, tukey], axis=-1)
 
@@ -42,12 +42,12 @@ def expected_table(labels: dict[str, Any], cells: Cells) -> pd.DataFrame:
     numbers = {
         "observed": cells.observed[0],
         "expected": cells.expected[0],
-        "residual": _residuals(cells)[0],
+        "residual": residuals(cells)[0],
     }
     return pd.DataFrame(labels | numbers, copy=False)
 
 
-def goodness_table(cells: Cells, rank: int, replicates: np.ndarray | None) -> pd.DataFrame:
+def goodness_table(cells: Cells, rank: float, replicates: np.ndarray | None) -> pd.DataFrame:
     """A row for each discrepancy. ``replicates`` holds those of the bootstrap's refits.
 
     A cohort's counts are correlated, so neither statistic is chi-squared. A p-value comes only
@@ -55,7 +55,7 @@ def goodness_table(cells: Cells, rank: int, replicates: np.ndarray | None) -> pd
     """
     counted = large_enough(cells)
     (value,) = discrepancies(cells, counted)
-    df = np.array([counted.sum() - rank if counted.sum() > rank else np.nan, np.nan])
+    df = np.array([counted.sum() - rank if counted.sum() >= rank + 1 else np.nan, np.nan])
     typical, p_value = df, np.full(2, np.nan)
     if replicates is not None and len(replicates) and np.isfinite(replicates).all():
         typical = np.where(replicates.any(axis=0), replicates.mean(axis=0), np.nan)
@@ -64,16 +64,10 @@ def goodness_table(cells: Cells, rank: int, replicates: np.ndarray | None) -> pd
     return pd.DataFrame(columns | {"chat": value / typical, "p_value": p_value}, copy=False)
 
 
-def misfit_warning(chat: float, df: float, p_value: float) -> list[str]:
-    """A warning where Pearson's statistic is clearly too large."""
-    clear = p_value < 0.01 if np.isfinite(p_value) else chat > 1 + 4 * np.sqrt(2 / df)
-    if not clear:
-        return []
-    return [
-        f"The counts vary more than this model allows (c-hat {chat:.3g}), so the intervals are too "
-        "narrow. Try a richer model, or widen them with --chat estimate."
-    ]
+def is_poor(chat: float, df: float, p_value: float = np.nan) -> bool:
+    """Whether Pearson's statistic is clearly too large."""
+    return bool(p_value < 0.01 if np.isfinite(p_value) else chat > 1 + 4 * np.sqrt(2 / df))
 
 
-def _residuals(cells: Cells) -> np.ndarray:
+def residuals(cells: Cells) -> np.ndarray:
     return (cells.observed - cells.expected) / np.sqrt(np.maximum(cells.variance, 1e-12))

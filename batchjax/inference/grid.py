@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from batchjax.data.covariates import Covariate, align
 from batchjax.errors import InputError
+from batchjax.inference.block import Block, Variable, build_block
+from batchjax.inference.design import Suspect, Suspects
 from batchjax.inference.fixed import Fix
-from batchjax.inference.formula import Formula
-from batchjax.inference.parameters import Block, Variable, build_block
+from batchjax.inference.formula import Formula, Grouping
 
 if TYPE_CHECKING:
     from batchjax.data.batch import BatchData
     from batchjax.data.histories import HistoryData
 
 BUILT_IN = ("time", "Time", "cohort", "Cohort", "age", "Age", "group")
+_LEVELS_OF = {"time": "occasions", "cohort": "cohorts"}
 
 
 class Grid:
@@ -90,13 +92,18 @@ class Grid:
         return labels, variables
 
     def block(
-        self, formula: Formula, link: str, needed: np.ndarray, fixes: Iterable[Fix] = ()
+        self,
+        formula: Formula,
+        link: str,
+        needed: np.ndarray,
+        fixes: Iterable[Fix] = (),
+        local: Collection[Grouping] = (),
     ) -> Block:
         """Lay a formula over the true cells of ``needed[group, cohort, occasion]``.
 
         The block's ``index`` follows the order of ``numpy.nonzero(needed)``.
         """
-        return build_block(formula, link, *self.cells(*np.nonzero(needed)), fixes)
+        return build_block(formula, link, *self.cells(*np.nonzero(needed)), fixes, local)
 
 
 def is_cell(label: Mapping[str, Any], last: int, youngest: int) -> bool:
@@ -109,3 +116,40 @@ def is_cell(label: Mapping[str, Any], last: int, youngest: int) -> bool:
     cohort = occasion - label["age"] if cohort is None else cohort
     consistent = age in (None, occasion - cohort)
     return consistent and 1 <= cohort <= occasion - youngest and occasion <= last
+
+
+def cohort_suspects(
+    labels: Mapping[str, Any], formulas: dict[str, tuple[str, Formula]], by_cohort: bool
+) -> Suspects:
+    """What might move counts of animals released on ``cohort`` and caught on ``occasion``.
+
+    ``formulas`` starts with survival and capture. A count with no cohort is of unmarked animals,
+    which any third parameter recruits.
+    """
+    import pandas as pd
+
+    release = pd.array(labels["cohort"], dtype="Int64").to_numpy(int, na_value=0)[:, None]
+    occasion = np.asarray(labels["occasion"], int)[:, None]
+    marked, every, (survival, capture, *rest) = release > 0, np.ones(occasion.shape), formulas
+    age = (occasion - release) * marked
+    patterns = [
+        (capture, "time", occasion, every),
+        (survival, "time", np.hstack([occasion, release]), marked * [1.0, -1.0]),
+        *((name, "time", occasion, ~marked * 1.0) for name in rest),
+    ]
+    if by_cohort:
+        patterns += [(capture, "cohort", release, marked * 1.0), (survival, "cohort", release, age)]
+    terms = [
+        Suspect(name, f"(1|{factor})", _LEVELS_OF[factor], levels, weights)
+        for name, factor, levels, weights in patterns
+        if factor not in formulas[name][1].variables
+    ]
+    if "group" in labels:
+        group = pd.factorize(np.asarray(labels["group"]))[0][:, None]
+        terms += [
+            Suspect(name, "group", "groups", group, weights)
+            for name, weights in ((capture, every), (survival, age))
+            if "group" not in formulas[name][1].variables
+        ]
+    baseline = [Suspect("", "", "", 0 * occasion, weights) for weights in (every, age)]
+    return Suspects(terms, baseline, formulas)

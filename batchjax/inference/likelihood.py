@@ -20,6 +20,30 @@ class Sandwich(NamedTuple):
     bounded: np.ndarray  # whether ``meat`` is only an upper bound
 
 
+class Expansion(NamedTuple):
+    """One data set's log-likelihood to second order, in ``theta`` and in any local effects."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    local: np.ndarray  # [block, effect]
+    local_gradient: np.ndarray  # [block, effect]
+    cross: np.ndarray  # [block, effect, size]
+    local_hessian: np.ndarray  # [block, effect, effect]
+
+
+class LocalEffects(NamedTuple):
+    """Random effects that are too many for ``theta``, in blocks that meet only through it.
+
+    ``owner[block, effect]`` is each one's place in ``Parameters.random``. ``expand`` takes
+    ``theta``, their values and the data set.
+    """
+
+    owner: np.ndarray
+    expand: Callable[[np.ndarray, np.ndarray, int], Expansion]
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The likelihood of one data set, or of each of many that share a design.
@@ -30,6 +54,7 @@ class Likelihood:
             likelihood, such as log cell probabilities. It shows which parameters are redundant
             whatever the data. Without it, redundancy is judged at the estimate.
         sandwich: For points and their ``rows``, if the objective is a pseudo-likelihood.
+        local: The effects of any terms that the design holds as ``local``.
         unimodal: Whether there can be no second maximum, so that restarts must be asked for.
         refit_goal: The ``goal`` of the bootstrap's refits, where steps are dear.
         tolerance, noise: See ``maximise``.
@@ -39,6 +64,7 @@ class Likelihood:
     parameters: Parameters
     structure: Callable[[np.ndarray], np.ndarray] | None = None
     sandwich: Callable[[np.ndarray, np.ndarray], Sandwich] | None = None
+    local: LocalEffects | None = None
     unimodal: bool = False
     refit_goal: float = 0.0
     tolerance: float = TOLERANCE

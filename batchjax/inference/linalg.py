@@ -1,5 +1,6 @@
 """Host linear algebra on small matrices."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -9,12 +10,15 @@ _SMALL, _LARGE = 25, 400  # LAPACK starts to divide and conquer above 25
 
 
 def eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``numpy.linalg.eigh``. At middling sizes BLAS threads only spin, and on a busy machine
-    that makes it thirty times slower, so it gets one."""
-    if not _SMALL < matrices.shape[-1] < _LARGE:
+    with one_thread(matrices.shape[-1]):
         return np.linalg.eigh(matrices)
-    with _controller().limit(limits=1, user_api="blas"):
-        return np.linalg.eigh(matrices)
+
+
+def one_thread(size: int) -> AbstractContextManager[Any]:
+    """On matrices of middling size BLAS threads only spin, and on a busy machine that makes them
+    thirty times slower, so they get one."""
+    middling = _SMALL < size < _LARGE
+    return _controller().limit(limits=1, user_api="blas") if middling else nullcontext()
 
 
 @cache

@@ -73,11 +73,14 @@ class Model(Protocol):
 
 @runtime_checkable
 class Simulates(Model, Protocol):
-    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
-        """This model with new data sets from the fit, as many as there are generators."""
+    def simulate(
+        self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
+    ) -> Self:
+        """This model with new data sets, as many as there are generators. ``theta`` is that of the
+        fit, but with any random effects drawn anew."""
 
-    def cells(self, theta: np.ndarray) -> Cells:
-        """The counts that each data set's fit is checked against, at ``theta[set]``."""
+    def cells(self, maxima: Maxima) -> Cells:
+        """The counts that each data set's fit is checked against."""
 
     def cell_labels(self) -> dict[str, Any]:
         """The columns that name those counts in a table."""
@@ -86,6 +89,11 @@ class Simulates(Model, Protocol):
         """How many replicates to simulate and refit together."""
         return 250
 
-    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
-        """For each refit of the simulated ``copies``, a draw of each derived quantity."""
+    def draws(
+        self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """For each refit of the simulated ``copies``, a draw of each derived quantity.
+
+        ``plausible`` holds a draw of the real parameters from each refit.
+        """
         return {}

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
+from batchjax.inference.block import Block
 from batchjax.inference.design import Design
 from batchjax.inference.intervals import wald
-from batchjax.inference.parameters import Block
+from batchjax.inference.parameters import MEANS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,12 +41,16 @@ def predicting(
 
 
 def prediction_design(design: Design, table: Mapping[str, np.ndarray]) -> list[Wanted]:
-    """The parameters for whose formulas ``table`` has every variable."""
+    """The parameters for whose formulas ``table`` has every variable.
+
+    A random effect is left out, which gives the mean, where ``table`` lacks its variables.
+    """
     blocks = [design.parameters[name] for name in design.reported]
     blocks, wanted = [block for block in blocks if block.columns], []
     for block in blocks:
-        if block.columns.keys() <= table.keys():
-            columns = {name: _like(name, table[name], seen) for name, seen in block.columns.items()}
+        given = {name: seen for name, seen in block.columns.items() if name in table}
+        if given and given.keys() >= set(block.formula.mean_variables):
+            columns = {name: _like(name, table[name], seen) for name, seen in given.items()}
             matrix, offset = block.at(columns, len(next(iter(columns.values()))))
             kept = np.count_nonzero(block.to_coefficients, axis=1) > 0
             weights = np.zeros((len(matrix), len(kept)))
@@ -71,13 +76,15 @@ def predictions(result: Result, wanted: list[Wanted]) -> pd.DataFrame:
         )
     parts = []
     for block, columns, weights, offset in wanted:
-        own = (result.coefficients["parameter"] == block.name).to_numpy()
+        own = result.vcov.index.get_indexer([f"{block.name}:{term}" for term in block.term_names])
         beta = result.coefficients["estimate"].to_numpy()[own]
         vcov = np.nan_to_num(result.vcov.to_numpy()[np.ix_(own, own)])
         unknown = (np.abs(weights[:, np.isnan(beta)]) > 1e-9).any(axis=1) | np.isnan(offset)
         predictor = np.where(unknown, np.nan, weights @ np.nan_to_num(beta) + offset)
         variance = np.maximum(((weights @ vcov) * weights).sum(axis=1), 0)
         numbers = wald(block.link, predictor, variance, result.model["level"])
+        if block.formula.groupings and not weights[:, _grouped(block)].any():
+            numbers |= _mean_interval(result, block, predictor, variance)
         status = np.where(unknown, UNIDENTIFIED, OK).tolist()
         parts.append(
             pd.DataFrame({"parameter": block.name, **columns, **numbers, "status": status})
@@ -85,6 +92,27 @@ def predictions(result: Result, wanted: list[Wanted]) -> pd.DataFrame:
     table = pd.concat(parts, ignore_index=True)
     last = ["estimate", "se", "lower", "upper", "status"]
     return table[[name for name in table if name not in last] + last]
+
+
+def _grouped(block: Block) -> np.ndarray:
+    return np.char.startswith(block.term_names, "(1|")
+
+
+def _mean_interval(
+    result: Result, block: Block, predictor: np.ndarray, variance: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Student's interval, with the fewest degrees of freedom of the fit's own mean rates."""
+    from scipy.special import stdtrit
+
+    means = result.tables[MEANS]
+    if "df" not in means:  # a posterior has allowed for the variances already
+        return {}
+    df = means.loc[means["parameter"] == block.name, "df"].min()
+    reach = stdtrit(df, (1 + result.model["level"]) / 2) * np.sqrt(variance)
+    return {
+        "lower": block.link.inverse(predictor - reach),
+        "upper": block.link.inverse(predictor + reach),
+    }
 
 
 def _like(name: str, values: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Profile-likelihood intervals, with the ends of all intervals sought together."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,15 @@ class Profile(NamedTuple):
     ends: np.ndarray  # [row, 2]; NaN where the search failed
     flat: np.ndarray  # [row]: whether the likelihood never fell
     points: list[tuple[int, float, float]]  # row, value, log-likelihood
-    best: tuple[float, np.ndarray]  # the highest log-likelihood met, and where
+    highest: np.ndarray  # [row]: the highest log-likelihood met
+    peaks: np.ndarray  # [row, size]: where
+    reached: np.ndarray  # [row, 2, size]: the last point on each side
 
 
 def profile(
     objective: Objective,
     theta: np.ndarray,
-    loglik: float,
+    loglik: np.ndarray,
     kinds: np.ndarray,
     matrix: np.ndarray,
     offset: np.ndarray,
@@ -33,17 +36,20 @@ def profile(
     cutoff: np.ndarray,
     se: np.ndarray,
     *,
+    sets: np.ndarray | None = None,
     tolerance: float,
     noise: float,
 ) -> Profile:
     """Find where ``sqrt(2 (loglik - profile))`` reaches ``cutoff`` for each row's predictor.
 
-    ``se`` is each predictor's standard error, or NaN; it guides only the first guess.
+    Each row has its own maximum ``theta`` and ``loglik``, of the data set in ``sets``. ``se`` is
+    each predictor's standard error, or NaN; it guides only the first guess.
     """
     scale = _Scale(link)
     count = len(matrix)
     row, side = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
-    predictor = matrix @ theta + offset
+    sets = np.zeros(count, int) if sets is None else sets
+    predictor = (matrix * theta).sum(axis=1) + offset
     inner = scale.forward(predictor)[row]  # the furthest point known to lie inside
     outer = np.full(2 * count, np.nan)  # the nearest point known to lie outside
     sound = np.ones(2 * count, bool)  # whether the fit at that point converged
@@ -54,30 +60,40 @@ def profile(
     at = side * np.minimum(side * at, side * (inner + 0.9 * (limit - inner)))
     ends = np.where(side < 0, *link.limits)
     active = np.flatnonzero(np.abs(limit - inner) > 1e-3)
-    starts, deepest = np.tile(theta, (2 * count, 1)), np.zeros(2 * count)
-    points = [(r, float(value), loglik) for r, value in enumerate(link.inverse(predictor))]
-    best = (loglik, theta)
-    chunk = max(1, _MAX_HESSIAN_ENTRIES // len(theta) ** 2)
+    starts, deepest = theta[row], np.zeros(2 * count)
+    points = [
+        (r, float(value), float(loglik[r])) for r, value in enumerate(link.inverse(predictor))
+    ]
+    highest, peaks = loglik.copy(), theta.copy()
+    chunk = max(1, _MAX_HESSIAN_ENTRIES // theta.shape[1] ** 2)
     for _ in range(_MAX_ROUNDS):
         if not len(active):
             break
         value, slope = np.zeros(len(active)), np.zeros(len(active))
-        for part in np.array_split(np.arange(len(active)), -(-len(active) // chunk)):
+        for part in np.array_split(np.arange(len(active)), math.ceil(len(active) / chunk)):
             which = active[part]
             target = scale.inverse(at[which]) - offset[row[which]]
             starts[which], value[part], slope[part] = _constrained(
-                objective, starts[which], kinds, matrix[row[which]], target, tolerance, noise
+                objective,
+                sets[row[which]],
+                starts[which],
+                kinds,
+                matrix[row[which]],
+                target,
+                tolerance,
+                noise,
             )
         for i, reached in zip(active, value, strict=True):
             if np.isfinite(reached):
                 points.append((int(row[i]), float(link.inverse(scale.inverse(at[i]))), reached))
-                best = max(best, (reached, starts[i].copy()), key=lambda pair: pair[0])
+                if reached > highest[row[i]]:
+                    highest[row[i]], peaks[row[i]] = reached, starts[i]
         here, sign = at[active], side[active]
         failed = np.isnan(value)  # such a point is taken to be outside, but cannot be an end
-        root = np.sqrt(2 * np.maximum(loglik - value, 0))
+        root = np.sqrt(2 * np.maximum(loglik[row[active]] - value, 0))
         deepest[active] = np.fmax(deepest[active], root)
         miss = cutoff[row[active]] - root
-        starts[active[failed]] = theta
+        starts[active[failed]] = theta[row[active[failed]]]
         failures[active] += failed
         sound[active] = np.where(miss > 0, sound[active], ~failed)
         inner[active] = np.where(miss > 0, here, inner[active])
@@ -99,7 +115,9 @@ def profile(
     ends[active] = np.nan
     level = (deepest < 1e-2) & ~np.isnan(ends)
     flat = level[::2] & level[1::2]
-    return Profile(ends.reshape(count, 2), flat, points, best)
+    return Profile(
+        ends.reshape(count, 2), flat, points, highest, peaks, starts.reshape(count, 2, -1)
+    )
 
 
 class _Scale:
@@ -131,6 +149,7 @@ class _Scale:
 
 def _constrained(
     objective: Objective,
+    sets: np.ndarray,
     starts: np.ndarray,
     kinds: np.ndarray,
     matrix: np.ndarray,
@@ -151,7 +170,7 @@ def _constrained(
         return point + unit[rows] * (shear[rows] * point).sum(axis=1, keepdims=True)
 
     def sheared(point: np.ndarray, rows: np.ndarray) -> Derivatives:
-        value, gradient, hessian = objective(to_theta(point, rows), np.zeros_like(rows))
+        value, gradient, hessian = objective(to_theta(point, rows), sets[rows])
         here, k, s = np.arange(len(rows)), pivot[rows], shear[rows]
         hessian = hessian + s[:, :, None] * hessian[here, k][:, None, :]
         hessian = hessian + hessian[here, :, k][:, :, None] * s[:, None, :]

@@ -8,8 +8,10 @@ from batchjax.inference import goodness
 from batchjax.inference.bootstrap import Streams, percentile_summary, run_replicates
 from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Fitted, Maxima
+from batchjax.inference.mixed import FIRST_VARIANCE, maximise_mixed
 from batchjax.inference.model import Refits, Simulates
 from batchjax.inference.rows import Row, name_rows, to_rows
+from batchjax.inference.variation import VARIATION
 from batchjax.status import OK, UNIDENTIFIED
 
 _CONVERGED, _DISCREPANCIES = " converged", " discrepancies"  # no quantity's name has a space first
@@ -29,24 +31,52 @@ def refit_simulations(
     start = np.where(np.abs(fitted.theta) > 25, 4 * np.sign(fitted.theta), fitted.theta)
 
     def run(rngs: Streams) -> dict[str, np.ndarray]:
-        copies = model.simulate(fitted, rngs)
-        likelihood, count = copies.likelihood(), len(rngs)
-        found = likelihood.climb(
-            np.tile(start, (count, 1)), np.arange(count), likelihood.refit_goal
-        )
-        maxima = Maxima(found, covariance(found.hessian, found.gradient), fitted.redundant[None])
-        draws = {name: maxima.wald(target)["estimate"] for name, target in targets.items()}
-        draws |= model.draws(fitted, copies, maxima)
+        if fitted.variation:
+            copies, maxima, plausible = _refit_mixed(model, fitted, start, rngs[0])
+        else:
+            copies = model.simulate(fitted, fitted.theta, rngs)
+            likelihood, rows = copies.likelihood(), np.arange(len(rngs))
+            found = likelihood.climb(np.tile(start, (len(rows), 1)), rows, likelihood.refit_goal)
+            spread = covariance(found.hessian, found.gradient)
+            maxima = plausible = Maxima(found, spread, fitted.redundant[None])
+        draws = {name: plausible.wald(target)["estimate"] for name, target in targets.items()}
+        draws |= model.draws(fitted, copies, maxima, plausible.theta)
+        if fitted.variation:
+            refit = maxima.variations[0]
+            draws[VARIATION] = (refit.sd if refit else np.nan * fitted.variation.sd)[None]
         if cells is not None:
             counted = goodness.large_enough(cells)
-            draws[_DISCREPANCIES] = goodness.discrepancies(copies.cells(found.theta), counted)
-        return draws | {_CONVERGED: found.converged}
+            draws[_DISCREPANCIES] = goodness.discrepancies(copies.cells(maxima), counted)
+        return draws | {_CONVERGED: maxima.optimum.converged}
 
-    found = run_replicates(run, replicates, seed, model.at_a_time(replicates), progress=progress)
+    chunk = 1 if fitted.variation else model.at_a_time(replicates)
+    found = run_replicates(run, replicates, seed, chunk, progress=progress)
     good = found.pop(_CONVERGED)
     draws = {name: values[good] for name, values in found.items()}
     discrepancies = draws.pop(_DISCREPANCIES, None)
     return Refits(draws, discrepancies, int(good.sum()), int((~good).sum()))
+
+
+def _refit_mixed(
+    model: Simulates, fitted: Fitted, start: np.ndarray, rng: np.random.Generator
+) -> tuple[Simulates, Maxima, Maxima]:
+    """One replicate with new random effects, and with its smooths as they were fitted.
+
+    A refit estimates its own effects, and not the real ones. So the last result is the fit less
+    that refit's error, in each parameter that has random terms.
+    """
+    assert fitted.variation
+    parameters, sd = fitted.parameters, np.append(fitted.variation.sd, 0)
+    drawn = rng.normal(size=parameters.size) * sd[parameters.owner]
+    truth = np.where(parameters.grouped, drawn, fitted.theta)
+    copies = model.simulate(fitted, truth, [rng])
+    first = np.where(parameters.grouped, drawn, start)[None]
+    variances = np.maximum(fitted.variation.variances, FIRST_VARIANCE / 10)
+    maxima = Maxima.of(maximise_mixed(copies.likelihood(), first, restarts=0, variances=variances))
+    theta = maxima.theta.copy()
+    for place in (parameters.slices[name] for name in {x.parameter for x in parameters.random}):
+        theta[:, place] = (fitted.theta + truth - maxima.theta)[:, place]
+    return copies, maxima, maxima._replace(optimum=maxima.optimum._replace(theta=theta))
 
 
 def summarise_refits(
@@ -73,6 +103,7 @@ def use_percentiles(summaries: list[tuple[Row, Row]], refits: Refits) -> list[st
     for row, summary in summaries:
         if row["status"] == OK and not row.get("fixed"):
             row.update({name: summary[name] for name in ("se", "lower", "upper")})
+            row["interval"] = "bootstrap"
             if summary["used"] < refits.used or not np.isfinite(summary["se"]):
                 incomplete.append(row)
     if not incomplete:

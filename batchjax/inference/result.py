@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _NUMBERS = ("estimate", "se", "lower", "upper")
 _INDICES = ("occasion", "cohort", "age")
 _DEFAULTS = {"status": OK, "fixed": False}
-_LABELS = ("model", "parameter", "group", *_INDICES)
+_LABELS = ("model", "parameter", "term", "group", *_INDICES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

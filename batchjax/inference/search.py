@@ -29,7 +29,7 @@ def maximum_likelihood(
     if restarts is None:
         restarts = 0 if likelihood.unimodal else _DEFAULT_RESTARTS
         doubtful = [_is_sparse(fit) or not fit.converged for fit in fits]
-        if restarts and parameters.size > _MOST_TO_RESTART:
+        if restarts and (parameters.owner < 0).sum() > _MOST_TO_RESTART:
             return [replace(fit, unchecked=x) for fit, x in zip(fits, doubtful, strict=True)]
         rows = rows[doubtful]
     if not (restarts and parameters.size and len(rows)):
@@ -50,7 +50,7 @@ def maximum_likelihood(
 def _is_sparse(fitted: Fitted) -> bool:
     """Whether a fit leaves some parameter on the boundary, or poorly determined."""
     matrix, flat = fitted.covariance
-    vague = np.diag(matrix).max(initial=0) > _SPARSE_SE**2
+    vague = np.diag(matrix)[fitted.parameters.owner < 0].max(initial=0) > _SPARSE_SE**2
     return bool(vague or flat.any(axis=0).sum() > fitted.redundant.shape[1])
 
 
@@ -71,7 +71,7 @@ def scatter(theta: np.ndarray, parameters: Parameters, count: int, seed: int) ->
     rng = np.random.default_rng(seed)
     starts = np.tile(theta, (count, 1))
     for number, (name, block) in enumerate(parameters.blocks.items()):
-        part = starts[:, parameters.slices[name]]
+        part = starts[:, parameters.slices[name]][:, : block.fixed_size]
         if block.link.limits[1] == 1:
             part[:] = np.clip(part, -2, 2 if block.link.name == "logit" else 0.7)
         # Survival and capture trade off, so neighbouring blocks are sent opposite ways.

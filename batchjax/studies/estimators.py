@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchjax.errors import InputError
+from batchjax.inference.formula import Formula
 from batchjax.options import choice, refuse_unknown, replicates
 
 if TYPE_CHECKING:
@@ -58,12 +59,10 @@ def _batch(
 ) -> ManyFits:
     from batchjax.batch.many import estimate_many
 
+    for name, text in (("phi", phi), ("p", p)):
+        if {"cohort", "Cohort", "age", "Age"} & set(Formula(name, text).variables):
+            raise InputError(f"In a study, {name} may vary with time, but not by cohort or age.")
     found = estimate_many(*sample.batch_counts, method=method, phi=phi, p=p, level=level)
-    for parameter, (labels, _) in found.quantities.items():
-        if labels[0].keys() & {"cohort", "age"}:
-            raise InputError(
-                f"In a study, {parameter} may vary with time, but not by cohort or age."
-            )
     if "N" not in sample.draws[0].expected:  # fixed releases come from no population
         del found.quantities["N"]
     return found

@@ -68,6 +68,39 @@ def first_capture_loglik(
     return jnp.sum(first * log_mean - unmarked * jnp.exp(log_capture))
 
 
+def hidden_marked(chi: Occasions, unseen: Intervals, vanished: Occasions) -> Occasions:
+    """The expected number of marked animals that are alive and not caught, now or later.
+
+    It is chi_j sum_{i<j} (d_i / chi_i) prod_{s=i}^{j-1} ``unseen``_s, where d_i were released at i
+    and ``vanished``, and ``unseen``_s = phi_s (1 - p_{s+1}).
+    """
+    carried = jnp.append(0.0, unseen)
+    released = jnp.append(0.0, (vanished / jnp.where(vanished > 0, chi, 1.0))[:-1])
+    return chi * accumulate(carried, carried * released)
+
+
+def unseen_alive(
+    log_survival: Intervals,
+    log_miss: Occasions,
+    entries: Occasions,
+    first: Occasions,
+    vanished: Occasions,
+) -> tuple[Occasions, Occasions]:
+    """The expected number alive that no capture shows, and those of them that are never caught.
+
+    The others are ``hidden_marked``, or had already entered before their ``first`` capture.
+    """
+    survival, miss = jnp.exp(log_survival), jnp.exp(log_miss)
+    chi = never_seen_again(survival, jnp.exp(log_complement(log_survival)), miss)
+    unmarked = accumulate(jnp.append(0.0, survival * miss[:-1]), entries)
+    caught_share = first / jnp.where(first > 0, unmarked, 1.0)
+    carried, gained = (jnp.append(survival * x[1:], 0.0)[::-1] for x in (miss, caught_share))
+    caught_later = unmarked * miss * accumulate(carried, gained)[::-1]
+    never_caught = unmarked * miss * chi
+    marked = hidden_marked(chi, survival * miss[1:], vanished)
+    return marked + caught_later + never_caught, never_caught
+
+
 def jolly_seber(
     caught: Occasions, first: Occasions, last: Occasions, lost: Occasions
 ) -> dict[str, tuple[Array, Array]]:

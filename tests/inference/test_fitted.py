@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, xlog1py, xlogy
 
+from batchjax.inference.block import Variable, build_block
 from batchjax.inference.estimates import estimate
 from batchjax.inference.formula import Formula
 from batchjax.inference.likelihood import Likelihood
 from batchjax.inference.links import POSITIVE
 from batchjax.inference.optimiser import Status, maximise
-from batchjax.inference.parameters import Parameters, Variable, build_block
+from batchjax.inference.parameters import Parameters
 from batchjax.inference.result import estimate_table
 from batchjax.inference.search import maximum_likelihood
 
@@ -41,8 +42,8 @@ def binomial(formula, successes, trials):
     return maximum_likelihood(Likelihood(objective, parameters), start)[0]
 
 
-def estimates(fitted, **options):
-    return estimate(fitted, {"p": fitted.parameters.target("p")}, **options)
+def estimates(fitted, intervals="wald"):
+    return estimate([fitted], {"p": fitted.parameters.target("p")}, 0.95, intervals)
 
 
 @settings(max_examples=25)
@@ -65,7 +66,7 @@ def test_proportions_with_their_errors_and_flags(successes, scale):
 def test_the_profile_of_a_value_on_a_trend():
     y = np.array([1, 3, 4, 8, 9])
     fitted = binomial("~Time", y, 10)
-    row = estimates(fitted, profile_all=True).quantities["p"].rows()[1]
+    row = estimates(fitted, "profile").quantities["p"].rows()[1]
 
     def excess(p):
         def loss(slope):
@@ -92,7 +93,7 @@ def test_a_large_model_says_which_checks_it_left_out(monkeypatch):
     found = estimates(fitted)
     assert (fitted.restarts, np.isnan(found.quantities["p"].rows()[0]["upper"])) == (0, True)
     assert [w.split()[-1] for w in found.warnings()[1:]] == ["--restarts.", "profile."]
-    assert estimates(fitted, profile_all=True).quantities["p"].rows()[0]["upper"] > 0
+    assert estimates(fitted, "profile").quantities["p"].rows()[0]["upper"] > 0
 
 
 def test_a_value_with_no_data_is_unidentified():

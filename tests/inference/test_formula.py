@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from batchjax.errors import InputError
+from batchjax.inference.block import Variable, build_block
 from batchjax.inference.fixed import parse_fixes
 from batchjax.inference.formula import Formula
-from batchjax.inference.parameters import Parameters, Variable, build_block
+from batchjax.inference.parameters import Parameters
 
 OCCASION = np.tile(np.arange(1, 12), 2)
 GROUP = np.repeat(["south", "north"], 11)

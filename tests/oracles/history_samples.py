@@ -5,8 +5,9 @@ import numpy as np
 import batchjax as bj
 
 
-def open_rows(seed, animals=500, occasions=6, phi=0.75, p=0.5, loss=0.0):
-    """The histories of all the animals, caught or not, and which were lost on capture."""
+def open_rows(seed, animals=500, occasions=6, phi=0.75, p=0.5, loss=0.0, sizes=None):
+    """The histories of all the animals, caught or not, and which were lost on capture.
+    The number alive on each occasion is appended to ``sizes``."""
     rng = np.random.default_rng(seed)
     entry = np.maximum(rng.integers(-2, occasions, animals), 0)
     alive, lost = np.zeros(animals, bool), np.zeros(animals, bool)
@@ -15,6 +16,8 @@ def open_rows(seed, animals=500, occasions=6, phi=0.75, p=0.5, loss=0.0):
         alive = (alive & ~lost & (rng.random(animals) < phi)) | (entry == j)
         rows[:, j] = alive & (rng.random(animals) < p)
         lost |= (rows[:, j] == 1) & (rng.random(animals) < loss)
+        if sizes is not None:
+            sizes.append(alive.sum())
     return rows, lost
 
 

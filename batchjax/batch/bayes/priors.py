@@ -10,7 +10,8 @@ import pandas as pd
 from jax import Array
 
 from batchjax.errors import InputError
-from batchjax.inference.parameters import Block, Parameters
+from batchjax.inference.block import Block
+from batchjax.inference.parameters import Parameters
 from batchjax_kernels.links import log_probabilities
 
 _PATTERN = re.compile(r"\s*(\w+)\s*(?::(.+?))?\s*=\s*(\w+)\s*\(([^,()]*),([^,()]*)\)\s*")

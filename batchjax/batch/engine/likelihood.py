@@ -133,7 +133,7 @@ class MarkedObjective:
         total = np.zeros((count, shape.size + 1, shape.size + shape.places))
         log_sums, outside = np.zeros((count, self._padded[0])), np.zeros(count)
         program = compiled(programs.differentiate, "links", "columns")
-        for piece in self._pieces(theta, rows, layout or self.layout, exact, shift):
+        for piece in self.pieces(theta, rows, layout or self.layout, exact, shift):
             own = Pseudo(*(x[rows[piece.points], piece.cohorts] for x in pseudo))
             total[piece.points] += self._in_lanes(
                 partial(program, links=self.design.links, columns=self.plan.columns),
@@ -193,9 +193,9 @@ class MarkedObjective:
         """For the data set ``row``, by ``[cohort, step]``: the posterior mean and variance of the
         number alive, and the mean's Jacobian."""
         parts = []
-        for piece in self._pieces(theta[None], np.array([row]), self.layout, True, False):
+        for piece in self.pieces(theta[None], np.array([row]), self.layout, True, False):
             own = jax.tree.map(lambda x: x[0], piece.exact)
-            with self._on_host():
+            with self.on_host():
                 found = compiled(study.alive, "links")(
                     piece.theta[0], piece.layout, own, self.design.links
                 )
@@ -212,7 +212,7 @@ class MarkedObjective:
         size = self.design.size
         total = np.zeros((len(theta), size, size))
         program = compiled(programs.excess_variance, "links", "columns")
-        for piece in self._pieces(theta, rows, self.layout, True, False):
+        for piece in self.pieces(theta, rows, self.layout, True, False):
             trials = self._pseudo.trials[rows[piece.points], piece.cohorts]
             total[piece.points] += self._in_lanes(
                 partial(program, links=self.design.links, columns=self.plan.columns),
@@ -221,9 +221,9 @@ class MarkedObjective:
             )[:, :size, :size]
         return total
 
-    def _pieces(
+    def pieces(
         self, theta: np.ndarray, rows: np.ndarray, layout: CellDesign, exact: bool, shift: bool
-    ) -> Iterator["_Piece"]:
+    ) -> Iterator["Piece"]:
         """The points and cohorts in pieces that fit the plan, each with its latent sums."""
         shape = self.plan.shape
         theta = pad_to(theta[:, : self.design.size], (len(theta), shape.size))
@@ -237,7 +237,7 @@ class MarkedObjective:
                 summed = None
                 if shape.states:
                     summed = self._exact(theta[points], rows[points], cohorts, part, exact, shift)
-                yield _Piece(points, cohorts, theta[points], part, summed)
+                yield Piece(points, cohorts, theta[points], part, summed)
 
     def _exact(
         self,
@@ -280,19 +280,20 @@ class MarkedObjective:
             return in_lanes(program, self.plan.lanes, each, *shared)
 
     @contextmanager
-    def _on_host(self) -> Iterator[None]:
+    def on_host(self) -> Iterator[None]:
         with jax.enable_x64(True), jax.default_device(self.placement.host):
             yield
 
     def _chunks(self, layout: CellDesign) -> Iterator[tuple[slice, CellDesign]]:
         for first in range(0, self._padded[0], self.plan.shape.cohorts):
             chunk = slice(first, first + self.plan.shape.cohorts)
-            yield (
-                chunk,
-                layout._replace(
-                    row=layout.row[:, chunk], gap=layout.gap[chunk], place=layout.place[chunk]
-                ),
-            )
+            cells = {
+                "row": layout.row[:, chunk],
+                "gap": layout.gap[chunk],
+                "place": layout.place[chunk],
+            }
+            noise = None if layout.noise is None else layout.noise[:, chunk]
+            yield chunk, layout._replace(**cells, noise=noise)
 
     def _layout(self) -> CellDesign:
         design, shape = self.design, self.plan.shape
@@ -312,7 +313,7 @@ class MarkedObjective:
         )
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     points: slice
     cohorts: slice
     theta: np.ndarray

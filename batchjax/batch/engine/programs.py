@@ -47,6 +47,34 @@ def differentiate(
     return jax.vmap(one)(theta, pseudo, exact)
 
 
+def differentiate_noise(
+    theta: jax.Array,
+    exact: Exact,
+    layout: CellDesign,
+    links: Links,
+    noisy: tuple[int, ...],
+    columns: int,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The value, the gradient in ``theta`` and in the noise of the ``noisy`` rates, and that
+    gradient's derivatives: in ``theta``, then in each step's noise.
+
+    Cohorts are independent, so moving one step of them all gives a column of each one's block.
+    """
+    assert layout.noise is not None
+    noise, rates, zero = layout.noise, jnp.array(noisy), jnp.zeros_like(layout.gap)
+
+    def loglik(point: jax.Array, cells: jax.Array) -> jax.Array:
+        moved = layout._replace(noise=noise.at[rates].set(cells))
+        return study.objective(point, None, moved, Pseudo(zero, zero), exact, links)
+
+    def gradient(move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        cells = noise[rates] + move[theta.size :].reshape(len(noisy), 1, -1)
+        value, slopes = jax.value_and_grad(loglik, (0, 1))(theta + move[: theta.size], cells)
+        return jnp.concatenate([slopes[0], slopes[1].swapaxes(0, 1).ravel()]), value
+
+    return hessian_columns(gradient, jnp.zeros(theta.size + len(noisy) * zero.shape[1]), columns)
+
+
 def excess_variance(
     theta: jax.Array,
     trials: jax.Array,

@@ -38,6 +38,8 @@ def rough_start(objective: MarkedObjective) -> np.ndarray:
 def starting_values(objective: MarkedObjective) -> np.ndarray:
     """Each data set's Huggins estimate, found roughly and kept off the edges."""
     design, theta = objective.design, rough_start(objective)
+    if design.marked.random:  # unpenalised, their coefficients would have no estimate
+        return theta
     pseudo = objective.pseudo(design.taken)
     whole = objective.plan.shape._replace(cohorts=pseudo.trials.shape[1], states=0)
     if design.size >= _MANY_PARAMETERS and 2 * objective_bytes(whole, 0) < objective.budget.size:

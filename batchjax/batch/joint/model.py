@@ -105,30 +105,34 @@ class JointModel(MarkedModel):
             for name, last in (("N", k), ("births", k - 1))
         }
 
-    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
-        studies = [self.process.simulate(fitted.theta, rng) for rng in rngs]
+    def simulate(
+        self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
+    ) -> Self:
+        studies = [self.process.simulate(theta, rng) for rng in rngs]
         counts = Counts(*map(np.array, zip(*studies, strict=True)))
-        return type(self)(self.objective.of(counts), near=fitted.theta)
+        return type(self)(self.objective.of(counts), near=theta)
 
-    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
+    def draws(
+        self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """Latent counts drawn given the *observed* data, at each refit's parameters (Harris 1989).
 
         A refit's own abundance would describe its simulated population, and not the real one.
         """
         catches = copies.design.catch(copies.counts)
         draws = np.full((len(catches), len(latent.PARTS), *catches.shape[1:]), np.nan)
-        for theta, caught, draw in zip(refits.theta, catches, draws, strict=True):
+        for theta, caught, draw in zip(plausible, catches, draws, strict=True):
             # The replicate's catches seed its draw, so the size of the chunks does not matter.
             rng = np.random.default_rng(np.nan_to_num(caught).astype(np.int64).ravel())
             with suppress(EstimationError):  # the bootstrap reports draws that are missing
                 draw[:] = latent.draw_latent(rng, self.hidden(theta))
         return latent.headlines(draws)
 
-    def cells(self, theta: np.ndarray) -> Cells:
+    def cells(self, maxima: Maxima) -> Cells:
         """The recaptures, then the unmarked catches as forecast from the earlier ones."""
         catch, sampled = self.unmarked.counts, self.process.observed.sampled
-        fields = (catch.caught, *self.process.forecast(theta, catch))
-        return joined(super().cells(theta), Cells(*(field[:, sampled] for field in fields)))
+        fields = (catch.caught, *self.process.forecast(maxima.theta, catch))
+        return joined(super().cells(maxima), Cells(*(field[:, sampled] for field in fields)))
 
     def cell_labels(self) -> dict[str, Any]:
         marked, groups = super().cell_labels(), self.design.data.groups

@@ -38,7 +38,7 @@ def open(
     phi_link: str = "logit",
     p_link: str = "logit",
     fix: Fixes = None,
-    intervals: str = "wald",
+    intervals: str = "auto",
     chat: float | str | None = None,
     level: float = 0.95,
     restarts: int | None = None,
@@ -65,7 +65,7 @@ def open(
         covariates: Tables of covariates by occasion, group or cohort, for the formulas.
         phi_link, p_link: ``logit`` or ``cloglog``.
         fix: Parameters to hold, such as ``"p[1]=1"`` or ``"births=0"``.
-        intervals: ``wald``, ``profile`` or ``bootstrap``, for ``cjs`` and ``popan``.
+        intervals: ``auto``, ``wald``, ``profile`` or ``bootstrap``, for ``cjs`` and ``popan``.
         chat: Multiply variances by this number, or by an ``estimate`` of overdispersion.
         level: The confidence level of intervals.
         restarts: Further random starts. By default there are some only if the data are sparse.
@@ -83,7 +83,10 @@ def open(
     texts = {"phi": "~1" if phi is None else phi, "p": "~1" if p is None else p}
     if name == "jolly-seber":
         others = {"fix": fix, "covariates": covariates, "restarts": restarts, "predict": predict}
-        others |= {"intervals": inference.intervals != "wald", "bootstrap": bool(bootstrap)}
+        others |= {
+            "intervals": inference.intervals not in ("auto", "wald"),
+            "bootstrap": bool(bootstrap),
+        }
         refuse(name, "Choose cjs or popan.", phi=phi, p=p, births=births, **others, **links)
         texts = {}
     else:
@@ -114,7 +117,8 @@ def open(
         analysed, result = _with_formulas(data, options, inference, inputs.columns(predict))
     from batchjax.histories.open.assumptions import assumption_tests
 
-    asked = {"intervals": None if inference.intervals == "wald" else inference.intervals}
+    is_wald = inference.intervals == "wald" or name == "jolly-seber"
+    asked = {"intervals": None if is_wald else inference.intervals}
     return replace(
         result,
         tables={**result.tables, "assumptions": assumption_tests(analysed)},
@@ -144,7 +148,7 @@ def _jolly_seber(
     if inference.chat == "estimate":
         # Only the marked animals leave any misfit, so it is that of CJS with the same freedom.
         free = dict.fromkeys(("phi", "p"), _saturated(data))
-        _, marked = _with_formulas(data, options | free, inference, None)
+        _, marked = _with_formulas(data, options | free, replace(inference, intervals="wald"), None)
         diagnostics["chat"] = marked.diagnostics["chat"]
         notes += [warning for warning in marked.warnings if "c-hat" in warning]
         inference = replace(inference, chat=diagnostics["chat"])

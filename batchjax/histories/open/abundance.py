@@ -1,16 +1,25 @@
 """Abundance and the superpopulation, derived from survival and entries."""
 
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from batchjax.histories.open.counts import OccasionCounts
 from batchjax.histories.open.design import CAPTURE, ENTRY, SURVIVAL, OpenDesign
+from batchjax.inference.compiled import compiled, in_lanes
 from batchjax.inference.covariance import unmoved
 from batchjax.inference.fitted import Maxima
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.likelihood import arbitrary_point
 from batchjax.inference.rows import Columns
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
+from batchjax_kernels.links import log_probabilities
+from batchjax_kernels.open_population import unseen_alive
 
+_LANES = 32
 _EMPTY = 1e-3  # animals
 
 
@@ -50,6 +59,41 @@ def _sizes(
     return sizes, jacobian, owed
 
 
+def _hidden(
+    design: OpenDesign, theta: np.ndarray, counts: OccasionCounts
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number alive that are never caught, and the derivative of all that no capture shows."""
+    links = tuple(design.parameters[name].link.name for name in ("phi", "p"))
+    program = partial(compiled(_hidden_slopes, "links", optimise=False), links=links)
+    shared = (design.matrix[design.index], design.offset[design.index], design.gaps)
+    lanes = 1 if len(theta) == 1 else _LANES
+    slopes, never_caught = in_lanes(
+        program, lanes, (theta, counts.first, counts.vanished, counts.sampled), *shared
+    )
+    return never_caught, slopes
+
+
+def _hidden_slopes(
+    theta: Any,
+    first: Any,
+    vanished: Any,
+    sampled: Any,
+    matrix: Any,
+    offset: Any,
+    gaps: Any,
+    links: Any,
+) -> Any:
+    def group(predictors: Any, first: Any, vanished: Any, sampled: Any) -> Any:
+        log_survival = gaps * log_probabilities(predictors[SURVIVAL, :-1], links[0])[0]
+        log_miss = sampled * log_probabilities(predictors[CAPTURE], links[1])[1]
+        return unseen_alive(log_survival, log_miss, jnp.exp(predictors[ENTRY]), first, vanished)
+
+    def one(point: Any, *own: Any) -> Any:
+        return jax.vmap(group)(matrix @ point + offset, *own)
+
+    return jax.vmap(jax.jacfwd(one, has_aux=True))(theta, first, vanished, sampled)
+
+
 def abundance(
     design: OpenDesign,
     maxima: Maxima,
@@ -60,10 +104,11 @@ def abundance(
 ) -> tuple[Columns, Columns]:
     """Columns for N as ``[set, group, occasion]``, and the superpopulation as ``[set, group]``.
 
-    The likelihood treats the superpopulation S as Poisson, so N^2 / S comes off each variance:
-    what is left is the variance for a fixed S. Where every occasion is ``saturated`` with
-    parameters, N estimates the number really alive, and its whole Poisson variance comes off, as
-    for Jolly-Seber.
+    The errors are those of predicting the animals that there really were. Where every occasion is
+    ``saturated`` with parameters, and for the superpopulation, that is the estimate's variance less
+    the Poisson variance of the number, as for Jolly-Seber. Otherwise the estimate follows the
+    number only in part. With J the derivative of the expected N, and H that of N's mean given the
+    histories, the error's variance is N - (J - H) V (J - H)' + H V H'.
     """
     theta, covariance, inflation = maxima.theta, maxima.covariance, maxima.inflation
     catch, loss = np.maximum(counts.caught, 1), counts.loss
@@ -79,10 +124,15 @@ def abundance(
     identified = unmoved(slopes, maxima.redundant).reshape(-1, *shape[1:])
     empty = identified & (sizes < _EMPTY)
     good = identified & covariance.estimable(relative).reshape(shape) & ~empty
-    poisson = sizes if saturated else sizes**2 / np.maximum(sizes[..., -1:], 1e-300)
-    variance = covariance.variance(relative).reshape(shape) * sizes**2 + inflation * (
-        owed - poisson
-    )
+    variance = covariance.variance(relative).reshape(shape) * sizes**2 + inflation * (owed - sizes)
+    if not saturated:
+        never_caught, hidden = _hidden(design, theta, counts)
+        seen, sampling = (
+            covariance.variance(x.reshape(len(theta), -1, theta.shape[-1])).reshape(x.shape[:-1])
+            for x in (jacobian[..., :-1, :] - hidden, hidden)
+        )
+        unknown = inflation * (sizes - owed)[..., :-1] - seen
+        variance[..., :-1] = np.maximum(unknown, inflation * never_caught) + sampling
     se = np.sqrt(np.maximum(variance, 0))
     floor = np.zeros(shape)
     floor[..., -1] = counts.first.sum(axis=-1)

@@ -132,7 +132,7 @@ def _constrained(counts: OccasionCounts, clock: np.ndarray, inference: Inference
     design = OpenDesign(Grid(k, times=clock), one_stratum(counts), formulas, links, fixes)
     model = PopanModel(design, counts.take(None))
     (fitted,) = maximise_model(model, seed=inference.seed)
-    found = estimate(fitted.inflated(_chat(inference)), design.targets(), inference.level)
+    found = estimate([fitted.inflated(_chat(inference))], design.targets(), inference.level, "wald")
     maxima = Maxima.of([found.fitted])
     sizes, _ = abundance(design, maxima, model.counts, inference.level, saturated=True)
     size = Quantity(

@@ -10,11 +10,12 @@ import numpy as np
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
 from batchjax.histories.open.counts import OccasionCounts, Strata, by_animal, by_group, pooled
-from batchjax.inference.design import Design, Predictor
+from batchjax.inference.block import Block, Variable, build_block
+from batchjax.inference.design import Design, Predictor, Suspect, Suspects
 from batchjax.inference.fixed import Fix, parse_fixes
 from batchjax.inference.formula import Formula
-from batchjax.inference.grid import BUILT_IN, Grid, is_cell
-from batchjax.inference.parameters import Block, Parameters, Target, Variable, build_block
+from batchjax.inference.grid import BUILT_IN, Grid, cohort_suspects, is_cell
+from batchjax.inference.parameters import Parameters, Target
 
 # The places in ``OpenDesign.index``. Entries are ``initial`` on occasion 1, then ``births``.
 SURVIVAL, CAPTURE, ENTRY = 0, 1, 2
@@ -91,7 +92,7 @@ class OpenDesign(Design):
         """Where an individual covariate has too many values to list, also the rows at its mean."""
         targets, means = super().targets(), self.means()
         for name, block in self.parameters.blocks.items():
-            held = {key: mean for key, mean in means.items() if key in block.formula.variables}
+            held = {key: mean for key, mean in means.items() if key in block.formula.mean_variables}
             if held and not any(f"C({key})" in block.formula.text for key in held):
                 targets[name + AT_MEANS] = self._at_means(block, targets[name], held)
         return targets
@@ -114,6 +115,19 @@ class OpenDesign(Design):
     def exists(self, label: Mapping[str, Any]) -> bool:
         is_capture = label["parameter"] == "p"
         return is_cell(label, self.grid.occasions - 1 + is_capture, int(is_capture))
+
+    def suspects(self, labels: Mapping[str, Any]) -> Suspects:
+        names = [name for name in self.reported if name != "initial"]
+        formulas = {name: (f"--{name}", self.parameters[name].formula) for name in names}
+        suspects = cohort_suspects(labels, formulas, by_cohort=False)
+        if not self.has_entries and "age" not in self.parameters["phi"].formula.variables:
+            is_new = (np.asarray(labels["part"]) == "new")[:, None]
+            where = "newly marked animals, as with transients"
+            suspects.terms.append(Suspect("phi", "I(age==0)", where, 0 * is_new, 1.0 * is_new))
+        advice = "See the table `assumptions` for ways in which animals may differ."
+        if not self.parameters.random:
+            advice += " --chat estimate widens the intervals."
+        return suspects._replace(advice=advice)
 
     def means(self) -> dict[str, float]:
         """The mean over animals of each numeric covariate with too many values to list."""

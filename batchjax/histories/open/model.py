@@ -83,11 +83,13 @@ class CjsModel(Simulates):
             findings.diagnostics["qaic"] = qaic(fitted.loglik, fitted.rank, fitted.inflation)
         return findings
 
-    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
+    def simulate(
+        self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
+    ) -> Self:
         """Each occasion loses the same share of its catch, and CJS marks the same animals."""
         design, rng = self.design, rngs[0]
         observed, group = design.strata.counts, design.strata.group
-        phi, p, entries = design.cells(fitted.theta)
+        phi, p, entries = design.cells(theta)
         table = counts_table(design.strata, design.grid.groups)
         loss = (table["caught"] - table["released"]) / np.maximum(table["caught"], 1)
         turnover = draw_turnover(
@@ -109,8 +111,8 @@ class CjsModel(Simulates):
         numbers = self.design.index.size + self.design.parameters.size**2
         return int(np.clip(_BLOCK_NUMBERS // numbers, 1, _BLOCK))
 
-    def cells(self, theta: np.ndarray) -> Cells:
-        phi, p, _ = self.design.cells(theta)
+    def cells(self, maxima: Maxima) -> Cells:
+        phi, p, _ = self.design.cells(maxima.theta)
         checked = self._checked
         returns = checked.observed
         if self.turnover and self._rng:
@@ -158,7 +160,9 @@ class PopanModel(CjsModel):
             findings.warnings.append(f"So abundance is not identified either: {name_rows(lost)}.")
         return findings
 
-    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
+    def draws(
+        self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The estimates, each divided by a refit's own ratio to the animals that it had."""
         assert copies.turnover
         reals = copies.turnover.alive, copies.turnover.arrived.sum(axis=-1)
@@ -172,14 +176,14 @@ class PopanModel(CjsModel):
                 draws[name] = (our["estimate"] * real / their["estimate"]).reshape(len(real), -1)
         return draws
 
-    def cells(self, theta: np.ndarray) -> Cells:
+    def cells(self, maxima: Maxima) -> Cells:
         """The returns, then the first captures."""
-        phi, p, unmarked = self.design.cells(theta)
+        phi, p, unmarked = self.design.cells(maxima.theta)
         staying = phi**self.design.gaps * (1 - p[..., :-1])
         for j in range(staying.shape[-1]):
             unmarked[..., j + 1] += unmarked[..., j] * staying[..., j]
         fields, sampled = (self.counts.first, unmarked * p, unmarked * p), self._sampled
-        return joined(super().cells(theta), Cells(*(field[:, sampled] for field in fields)))
+        return joined(super().cells(maxima), Cells(*(field[:, sampled] for field in fields)))
 
     def cell_labels(self) -> dict[str, Any]:
         group, occasion = np.nonzero(self._sampled)

@@ -47,7 +47,7 @@ def robust(
     seed: int = 0,
     progress: bool = False,
     fix: Fixes = None,
-    intervals: str = "wald",
+    intervals: str = "auto",
     chat: float | str | None = None,
     predict: Any = None,
     restarts: int | None = None,
@@ -114,6 +114,9 @@ def robust(
     recorded = {"periods": spell_periods(lengths), **models.describe(), **tied}
     recorded |= {
         "constrained": True if constrained else None,
+        "intervals": inference.intervals
+        if method == "conditional" and inference.intervals in ("auto", "profile")
+        else None,
         "variance": variance,
         "bootstrap": inference.bootstrap or None,
         "change": None if change is None else options.spell_changes(changes),

@@ -11,12 +11,13 @@ from batchjax.errors import InputError
 from batchjax.histories.robust.options import Groups, Models
 from batchjax.histories.robust.packing import count_terms
 from batchjax.histories.statistics import Statistics
+from batchjax.inference.block import Block, Variable, build_block
 from batchjax.inference.compiled import bucket, pad_to
-from batchjax.inference.design import Design, Predictor
+from batchjax.inference.design import Design, Predictor, Suspect, Suspects
 from batchjax.inference.fixed import Fix, Fixes, parse_fixes
 from batchjax.inference.formula import Formula
-from batchjax.inference.grid import Grid
-from batchjax.inference.parameters import Block, Parameters, Variable, build_block
+from batchjax.inference.grid import Grid, cohort_suspects
+from batchjax.inference.parameters import Parameters
 
 _COHORT_VARIABLES = ("cohort", "Cohort", "age", "Age")
 
@@ -130,6 +131,29 @@ class RobustDesign(Design):
         formulas = [name + Formula(name, x).text for name, x in self.formulas.items() if x]
         plain = within == ["M0"] and self.formulas.get("p")
         return " ".join(formulas if plain else within + formulas)
+
+    def suspects(self, labels: Mapping[str, Any]) -> Suspects:
+        texts = {name: self.formulas.get(name) or "~time" for name in ("phi", "p")}
+        formulas = {name: (f"--{name}", Formula(name, text)) for name, text in texts.items()}
+        suspects = cohort_suspects(labels, formulas, by_cohort=False)
+        suspects = suspects._replace(
+            terms=[
+                x._replace(where=x.where.replace("occasions", "periods")) for x in suspects.terms
+            ]
+        )
+        if self.models.among("Mh", "Mth").any():
+            return suspects
+        if not (self.models.among("Mt").any() or "secondary" in formulas["p"][1].variables):
+            within = np.isin(labels["part"], ("first", "again"))[:, None]
+            day = np.asarray(labels["secondary"].fillna(0), int)
+            place = np.unique(
+                np.asarray(labels["occasion"]) * (day.max() + 1) + day, return_inverse=True
+            )[1]
+            where = "the occasions within periods"
+            suspects.terms.append(
+                Suspect("p", "(1|time:secondary)", where, place[:, None], 1.0 * within)
+            )
+        return suspects._replace(advice="Animals may differ in catchability: try --model Mh or Mb.")
 
     def predictors(self) -> dict[str, Predictor]:
         """Survival, the logits of capture and of recapture, and the effect of each count."""

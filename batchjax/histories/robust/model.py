@@ -12,6 +12,7 @@ from batchjax.histories.returns import ReturnCells, count_returns, draw_returns
 from batchjax.histories.robust import cautions, checks, process, resampling, tables
 from batchjax.histories.robust.demography import Demography, derive
 from batchjax.histories.robust.design import RobustDesign
+from batchjax.histories.robust.estimates import BIRTHS, P_STAR
 from batchjax.histories.robust.likelihood import Linearised, PeriodObjective
 from batchjax.histories.statistics import Statistics, group_index
 from batchjax.histories.turnover import Turnover
@@ -113,7 +114,13 @@ class RobustModel(Simulates):
             warnings += cautions.failed_replicates(draws.value, periods, groups)
             columns["replicates"] = draws.used
             resampled = tables.quantities(periods, data, groups, level)
-            rows = rows | {name: resampled[name].rows() for name in _DERIVED}
+            rows = rows | {
+                name: [
+                    row | {"interval": "bootstrap" if np.isfinite(row["lower"]) else None}
+                    for row in resampled[name].rows()
+                ]
+                for name in _DERIVED
+            }
         order = ("N", "phi", "p_star", "births", "p", "c")
         change = tables.changes(periods, found.size_covariance, errors, self.changes, groups, level)
         return Findings(
@@ -122,9 +129,13 @@ class RobustModel(Simulates):
             warnings + cautions.general(periods, data, groups, survival=False),
         )
 
-    def simulate(self, fitted: Fitted, rngs: Sequence[np.random.Generator]) -> Self:
+    def simulate(
+        self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
+    ) -> Self:
         rng, design = rngs[0], self.design
-        found = self.demography(Maxima.of([fitted]))
+        found = self.demography(Maxima.of([fitted]))._replace(
+            predictions=self._at(theta).predictions
+        )
         source = process.from_likelihood(found, self.statistics, design.models)
         statistics, turnover = process.simulate(source, rng, len(rngs))
         return type(self)(design, statistics, turnover=turnover, rng=rng)
@@ -132,17 +143,23 @@ class RobustModel(Simulates):
     def at_a_time(self, replicates: int) -> int:
         return resampling.block_size(self.statistics.sampled)
 
-    def draws(self, fitted: Fitted, copies: Self, refits: Maxima) -> dict[str, np.ndarray]:
+    def draws(
+        self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The fields of ``resampling.Draws``, since N is judged against the number alive."""
         assert copies.turnover
         alive = copies.turnover.alive
         value = copies.demography(refits).estimates.value
-        return {"value": value.reshape(*alive.shape, 4), "alive": alive}
+        value = value.reshape(*alive.shape, 4)
+        if fitted.variation:  # new random effects give each replicate its own truth
+            value[..., P_STAR] = expit(self._at(plausible).predictions.theta)
+            value[..., BIRTHS] -= np.roll(copies.turnover.arrived, -1, axis=-1)
+        return {"value": value, "alive": alive}
 
-    def cells(self, theta: np.ndarray) -> Cells:
+    def cells(self, maxima: Maxima) -> Cells:
         """The returns from period to period, then the captures within periods."""
-        at, checked = self._at(theta).predictions, self._checked
-        returns, shape = checked.observed, (len(theta), len(self.design.groups), -1)
+        at, checked = self._at(maxima.theta).predictions, self._checked
+        returns, shape = checked.observed, (len(maxima.theta), len(self.design.groups), -1)
         if self.turnover and self._rng:
             returns = draw_returns(self._rng, self.turnover, checked.group)
         survival, p = np.exp(at.log_phi).reshape(shape), expit(at.theta).reshape(shape)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, log_expit, softmax
 
 from batchjax.histories.robust.demography import Demography
-from batchjax.histories.robust.estimates import PHI, N, PeriodEstimates
+from batchjax.histories.robust.estimates import N, PeriodEstimates
 from batchjax.histories.robust.options import Models
 from batchjax.histories.robust.packing import occasions_left
 from batchjax.histories.robust.sequential import Sequential, demography
@@ -80,9 +80,7 @@ def from_likelihood(derived: Demography, statistics: Statistics, models: Models)
     mixed = np.broadcast_to(models.among("Mh", "Mth"), at.theta.shape)
     return RobustProcess(
         size=_sizes(estimates, statistics, expit(at.theta)),
-        phi=np.where(
-            np.isnan(estimates.value[..., PHI]), np.exp(at.log_phi), estimates.value[..., PHI]
-        ),
+        phi=np.exp(at.log_phi),
         p=expit(at.theta),
         sampled=statistics.sampled,
         capture=at.capture,

@@ -26,6 +26,7 @@ class CellDesign(NamedTuple):
     row: Int[Array, "2 cohorts steps"]
     gap: Cells  # the length of the interval before each step; 0 past the last count
     place: Int[Array, "cohorts steps"]  # numbers each cell's group and occasion
+    noise: Float[Array, "2 cohorts steps"] | None = None  # added to each cell's predictors
 
 
 class Pseudo(NamedTuple):
@@ -47,10 +48,15 @@ class Exact(NamedTuple):
 def cell_rates(theta: Float[Array, " size"], design: CellDesign, links: Links) -> Rates:
     """The rates of every cell. Survival is raised to the length of its interval."""
     predictors = jnp.matmul(design.matrix, theta, precision="highest") + design.offset
+    row = design.row
+    if design.noise is not None:  # each cell becomes a row of its own
+        predictors = jnp.take_along_axis(predictors, row.reshape(2, -1), axis=1)
+        predictors += design.noise.reshape(2, -1)
+        row = jnp.broadcast_to(jnp.arange(design.gap.size).reshape(design.gap.shape), row.shape)
     survival, _ = log_probabilities(predictors[0], links[0])
     capture = jnp.stack(log_probabilities(predictors[1], links[1]), axis=1)
-    log_survival = survival.at[design.row[0]].get(mode="promise_in_bounds") * design.gap
-    capture = capture.at[design.row[1]].get(mode="promise_in_bounds")
+    log_survival = survival.at[row[0]].get(mode="promise_in_bounds") * design.gap
+    capture = capture.at[row[1]].get(mode="promise_in_bounds")
     return Rates(log_survival, log_complement(log_survival), capture[..., 0], capture[..., 1])
 
 

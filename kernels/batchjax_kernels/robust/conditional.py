@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from batchjax_kernels.open_population import accumulate, never_seen_again
+from batchjax_kernels.open_population import accumulate, hidden_marked, never_seen_again
 
 Periods = Float[Array, " periods"]
 
@@ -56,10 +56,6 @@ def marked_alive(log_phi: Periods, u: Periods) -> Periods:
 
 
 def hidden_alive(log_phi: Periods, theta: Periods, v: Periods) -> Periods:
-    """The expected number of marked animals that are alive in period i but never seen again.
-
-    It is chi_i sum_{k<i} (v_k / chi_k) prod_{s=k}^{i-1} phi_s (1 - p*_{s+1}).
-    """
-    chi = last_sight(log_phi, theta)
-    unseen = _previous(jnp.exp(log_phi)) * jax.nn.sigmoid(-theta)
-    return chi * accumulate(unseen, unseen * _previous(v / jnp.where(v > 0, chi, 1.0)))
+    """The expected number of marked animals that are alive in period i but never seen again."""
+    unseen = jnp.exp(log_phi[:-1]) * jax.nn.sigmoid(-theta[1:])
+    return hidden_marked(last_sight(log_phi, theta), unseen, v)

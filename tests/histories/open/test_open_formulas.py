@@ -108,7 +108,7 @@ def test_popan_with_losses_uneven_times_and_an_occasion_not_sampled():
     se = np.sqrt(np.diag(slope.T @ vcov @ slope) - sizes(b) ** 2 / sizes(b)[-1])
     total = result.tables["superpopulation"]
     np.testing.assert_allclose([*column(result, "N"), total.estimate[0]], sizes(b), rtol=1e-8)
-    np.testing.assert_allclose([*column(result, "N", "se"), total.se[0]], se, rtol=1e-5)
+    assert total.se[0] == pytest.approx(se[-1], rel=1e-5)
 
 
 @pytest.mark.parametrize(("model", "rank"), [("cjs", 9), ("popan", 15)])
@@ -169,12 +169,12 @@ def test_many_fits_are_the_single_fits_and_survive_a_hopeless_one(model):
                 )
 
 
-def test_popan_intervals_cover_the_truth():
-    data, index = stacked([open_data(seed, animals=800) for seed in range(400)])
+@pytest.mark.parametrize("loss", [0, 0.2])
+def test_popan_intervals_cover_the_truth_and_the_number_alive(loss):
+    alive = []
+    data, index = stacked([open_data(i, animals=800, loss=loss, sizes=alive) for i in range(400)])
     found = estimate_many(summarise(data, [1] * 6, group=index), births="~1")
-    sizes = [300.0]
-    for _ in range(5):
-        sizes.append(sizes[-1] * 0.75 + 100)
+    sizes = np.reshape(alive, (400, 6))
     assert found.converged.all()
     for name, truth in {"phi": 0.75, "p": 0.5, "superpopulation": 800, "N": sizes}.items():
         columns = found.quantities[name].columns
