@@ -92,3 +92,9 @@ WORKERS = {
     "scheduler": text("address", "Run on the Dask scheduler at this address."),
     "workers": flag(int, "Start this many Dask workers; 0 for none."),
 }
+
+
+SPREADS = {
+    "phi_sd": flag(float, "Survival varies among occasions: the SD of its logit."),
+    "p_sd": flag(float, "The same for capture."),
+}

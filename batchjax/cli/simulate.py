@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import batchjax as bj
-from batchjax.cli._flags import flag, switch, text
+from batchjax.cli._flags import SPREADS, flag, switch, text
 from batchjax.cli._frame import Options, plain, say, tell
 
 _SETTINGS = {
@@ -21,6 +21,7 @@ _SETTINGS = {
     "increase": flag(float, "robust: a relative rise in births."),
     "increase_at": flag(int, "robust: the period of that rise."),
     "p": text("list", "Capture: one value, or one per occasion."),
+    **SPREADS,
     "p_star": text("list", "Instead of --p: capture over a period."),
     "c": flag(float, "Recapture within a period (trap response)."),
     "heterogeneity": text("normal|darroch|beta", "How capture varies among animals."),

@@ -218,10 +218,8 @@ def _moved(fitted: Fitted, theta: np.ndarray) -> Fitted:
     likelihood, rows = fitted.likelihood, np.array([fitted.row])
     (higher,) = fitted_at(likelihood, likelihood.climb(theta[None], rows), rows)
     others = (fitted.loglik, *fitted.other_maxima)
-    higher = replace(
-        higher, restarts=fitted.restarts, other_maxima=others, variation=fitted.variation
-    )
-    return higher.inflated(fitted.inflation)
+    higher = replace(higher, restarts=fitted.restarts, other_maxima=others)
+    return higher.with_variation(fitted.variation).inflated(fitted.inflation)
 
 
 def _scale(fitted: Fitted, weights: np.ndarray) -> tuple[float, float]:

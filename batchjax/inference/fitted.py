@@ -93,6 +93,13 @@ class Fitted:
         matrix = self.covariance.matrix * (chat / self.inflation)
         return replace(self, covariance=self.covariance._replace(matrix=matrix), inflation=chat)
 
+    def with_variation(self, variation: Variation | None) -> Fitted:
+        """This fit with its variances, and with a covariance that allows for their errors."""
+        matrix = self.covariance.matrix + (variation.added_covariance if variation else 0)
+        return replace(
+            self, covariance=self.covariance._replace(matrix=matrix), variation=variation
+        )
+
     def estimable(self, jacobian: np.ndarray) -> np.ndarray:
         """Whether the data determine each function, given its gradient on a link or log scale."""
         return self.covariance.estimable(jacobian)

@@ -36,6 +36,8 @@ class Solved(NamedTuple):
     moved_fit: np.ndarray  # [term, term]: the likelihood's information along those moves
     widening: np.ndarray  # [term, size, size]: the derivative of the covariance of theta
     local_logdet: float
+    mode: np.ndarray  # of theta, with the fixed effects measured from the point of expansion
+    covariance: np.ndarray
 
 
 class Marginal:
@@ -158,6 +160,8 @@ class Marginal:
             moved @ (flat - moved * random).T,
             np.array([x @ spread * np.outer(scale, scale) for x in passed]),
             local_logdet,
+            z * scale,
+            spread * np.outer(scale, scale),
         )
 
 

@@ -100,4 +100,4 @@ def _with_variation(fit: Fitted, penalised: Penalised, at: Expansion, settled: b
         )
     if fit.converged and not (settled and variation):
         optimum = optimum._replace(status=np.asarray(Status.TOO_MANY_STEPS))
-    return replace(fit, optimum=optimum, variation=variation)
+    return replace(fit, optimum=optimum).with_variation(variation)

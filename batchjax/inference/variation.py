@@ -9,7 +9,7 @@ import pandas as pd
 from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.likelihood import Expansion
 from batchjax.inference.links import LINKS, POSITIVE
-from batchjax.inference.marginal import LARGEST_SD, Marginal
+from batchjax.inference.marginal import LARGEST_SD, Marginal, Solved
 from batchjax.inference.parameters import MEANS, Parameters, Target
 from batchjax.inference.profile import profile
 from batchjax.inference.result import estimate_table
@@ -18,6 +18,7 @@ from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 VARIATION = "variation"  # the name of the quantity, and of its table
 TOLERANCE = 1e-8  # of the variances' own search
+_GRID = 1.5  # the ratio of one standard deviation to the last
 _FEW = 1.0  # the information in a typical level: that of about five animals
 
 
@@ -32,7 +33,7 @@ class Variation(NamedTuple):
     local: np.ndarray  # the local effects
     conditional_loglik: float
     marginal_loglik: float
-    added_covariance: np.ndarray  # to that of theta
+    added_covariance: np.ndarray  # to that of theta, for not knowing the variances
     grouped_widening: np.ndarray  # [term, size, size]: see ``Solved.widening``
     grouped_covariance: np.ndarray  # the expected one of those terms' log variances
 
@@ -41,10 +42,11 @@ class Variation(NamedTuple):
         return np.sqrt(self.variances) * ~self.at_zero
 
     def degrees_of_freedom(self, matrix: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Satterthwaite's, for mean rates with this ``variance``. They are at least 1."""
+        """Satterthwaite's, for mean rates with this ``variance``. They are at least 2, since
+        the formula does not know that a variance cannot be negative."""
         slopes = np.einsum("tri,ri->rt", matrix @ self.grouped_widening, matrix)
         spread = np.einsum("rt,tu,ru->r", slopes, self.grouped_covariance, slopes)
-        return np.maximum(2 * variance**2 / np.maximum(spread, 1e-12 * variance**2 + 1e-300), 1)
+        return np.maximum(2 * variance**2 / np.maximum(spread, 1e-12 * variance**2 + 1e-300), 2)
 
     def columns(self, level: float) -> Columns:
         """Each standard deviation, with an interval from the profile of the approximation."""
@@ -120,6 +122,11 @@ def variation_at(
     grouped = np.flatnonzero([not term.effect.is_smooth for term in parameters.random])
     sd = np.sqrt(variances)[parameters.owner[random]]
     logdet = np.linalg.slogdet(-hessian[np.ix_(random, random)] * np.outer(sd, sd))[1]
+    # Kass and Steffey (1989), for the random effects
+    moves = found.moves[grouped]
+    added = moves.T @ log_covariance[np.ix_(grouped, grouped)] @ moves
+    for term in np.setdiff1d(marginal.terms, grouped):
+        added += _added_by_smooth(marginal, variances, found, term)
     return Variation(
         marginal,
         variances,
@@ -129,10 +136,35 @@ def variation_at(
         at.local,
         float(at.value),
         float(value - (logdet + found.local_logdet) / 2),
-        found.moves.T @ log_covariance @ found.moves,
+        added,
         found.widening[grouped],
         _inverse(found.information)[np.ix_(grouped, grouped)],
     )
+
+
+def _added_by_smooth(
+    marginal: Marginal, variances: np.ndarray, found: Solved, term: int
+) -> np.ndarray:
+    """What the squared error of theta gains, on average over one smooth's standard deviation.
+
+    That rests on a few effective parameters, and is often 0 where the truth is curved, so no
+    expansion about its estimate will do. The weights are its likelihood times a flat prior on the
+    variance.
+    """
+    total, added = 0.0, np.zeros_like(found.covariance)
+    first = np.sqrt(max(variances[term], 1e4 * marginal.floor[term]))
+    for ratio, sd in ((_GRID, first), (1 / _GRID, first / _GRID)):
+        while sd < LARGEST_SD:
+            other = marginal.solve(np.where(marginal.terms == term, sd**2, variances))
+            if other is None:
+                break
+            weight, move = sd**2 * np.exp(other.value - found.value), other.mode - found.mode
+            total += weight
+            added += weight * (other.covariance - found.covariance + np.outer(move, move))
+            if weight < 1e-3 * total:
+                break
+            sd *= ratio
+    return added / total if total else added
 
 
 def no_variation(terms: int) -> Columns:

@@ -8,11 +8,14 @@ grows and the counts become normal. The pseudo-likelihood keeps only the diagona
 has a sandwich covariance.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from batchjax.inference.covariance import covariance
+
+_MOST_RELEASES = 1e9
 
 
 class PlannedRates(NamedTuple):
@@ -28,24 +31,62 @@ def log_chances(rates: PlannedRates, occasions: int, cohort: int) -> np.ndarray:
     return np.log(p) + np.cumsum(np.log(phi))
 
 
-def standard_errors(releases: np.ndarray, rates: PlannedRates, method: str) -> np.ndarray:
-    """The standard error of each ``phi``, then each ``p``. NaN where one is not identified."""
-    k, values = len(releases), np.concatenate(rates)
-    bread, meat = np.zeros((2, len(values), len(values)))
-    # Which directions count as flat must not depend on how many animals are marked.
-    scale = 1e6 / releases[:-1].max()
-    for cohort in np.flatnonzero(releases[:-1]).tolist():
-        slopes, correlation = _standardised(rates, k, cohort)
-        weighted = scale * releases[cohort] * slopes.T
-        if method == "exact":
-            bread += weighted @ np.linalg.solve(correlation, slopes)
-        else:
-            bread += weighted @ slopes
-            meat += weighted @ correlation @ slopes
-    found = covariance(-bread, np.zeros(len(values)), None if method == "exact" else meat)
-    each = np.eye(len(values))
-    errors = values * (1 - values) * np.sqrt(scale * found.variance(each))
-    return np.where(found.estimable(each), errors, np.nan)
+class Precision:
+    """The standard errors that a pattern of releases gives, at any multiple of its size.
+
+    A rate with a logit standard deviation in ``sds`` has a random effect for each interval, and its
+    error is that of its mean. With ``B`` the information in the intervals' own rates and ``D``
+    their variances, the information in their means is ``(B^-1 + D)^-1``.
+    """
+
+    def __init__(
+        self, releases: np.ndarray, rates: PlannedRates, method: str, sds: Sequence[float] = (0, 0)
+    ) -> None:
+        k, self.values = len(releases), np.concatenate(rates)
+        copies = [k - 1 if sd else 1 for sd in sds]
+        own = PlannedRates(*map(np.repeat, rates, copies))
+        self._variances = np.repeat(np.square(sds), list(map(len, own)))
+        self._means = np.eye(len(self.values)).repeat(np.repeat(copies, list(map(len, rates))), 0)
+        self._bread, meat = np.zeros((2, len(self._variances), len(self._variances)))
+        for cohort in np.flatnonzero(releases[:-1]).tolist():
+            slopes, correlation = _standardised(own, k, cohort)
+            weighted = releases[cohort] * slopes.T
+            if method == "exact":
+                self._bread += weighted @ np.linalg.solve(correlation, slopes)
+            else:
+                self._bread += weighted @ slopes
+                meat += weighted @ correlation @ slopes
+        self._meat, self._most = None if method == "exact" else meat, releases[:-1].max()
+
+    def errors(self, factor: float = 1.0) -> np.ndarray:
+        """The standard error of each ``phi``, then each ``p``. NaN where one is not identified."""
+        # Which directions count as flat must not depend on how many animals are marked.
+        bread, scale = factor * self._bread, 1e6 / (factor * self._most)
+        if self._variances.any():
+            bread = np.linalg.solve(np.eye(len(bread)) + bread * self._variances, bread)
+            bread = self._means.T @ (bread + bread.T) / 2 @ self._means
+            scale = 1e6 / max(np.diag(bread).max(), 1e-300)
+        meat = None if self._meat is None else scale * factor * self._meat
+        found = covariance(-scale * bread, np.zeros(len(bread)), meat)
+        each = np.eye(len(bread))
+        errors = self.values * (1 - self.values) * np.sqrt(scale * found.variance(each))
+        return np.where(found.estimable(each), errors, np.nan)
+
+    def factors(self, wanted: np.ndarray) -> np.ndarray:
+        """The multiples of the releases that give these errors. NaN where none does."""
+        factors = (self.errors() / wanted) ** 2
+        if not self._variances.any():
+            return factors
+        from scipy.optimize import brentq
+
+        def excess(log_factor: float, row: int) -> float:
+            return self.errors(np.exp(log_factor))[row] - wanted[row]
+
+        ends = np.log(np.array([1e-6, _MOST_RELEASES]) / self._most)
+        for row in np.flatnonzero(np.isfinite(factors)).tolist():
+            reachable = excess(ends[1], row) < 0
+            factors[row] = np.exp(brentq(excess, *ends, args=(row,))) if reachable else np.nan
+        return factors
 
 
 def _standardised(rates: PlannedRates, k: int, cohort: int) -> tuple[np.ndarray, np.ndarray]:

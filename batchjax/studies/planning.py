@@ -10,7 +10,7 @@ from batchjax.data.limits import check_limit
 from batchjax.errors import EstimationError, InputError
 from batchjax.options import choice, number, numbers
 from batchjax.studies import settings as check
-from batchjax.studies.information import PlannedRates, log_chances, standard_errors
+from batchjax.studies.information import PlannedRates, Precision, log_chances
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
@@ -32,6 +32,8 @@ def design(
     target_se: float | None = None,
     target_cv: float | None = None,
     method: str = "exact",
+    phi_sd: float = 0.0,
+    p_sd: float = 0.0,
 ) -> Result:
     """Expected standard errors of a batch-mark study, and the releases that reach a target.
 
@@ -45,6 +47,8 @@ def design(
         target_se: The standard error wanted. The releases are scaled to reach it.
         target_cv: The same, as a share of the value.
         method: ``exact`` or ``huggins``: the estimator that will be used.
+        phi_sd, p_sd: How much a rate varies among occasions, as a standard deviation on the logit
+            scale. The plan is then for its mean, in the model ``~(1|time)``.
     """
     method = choice("method", method, _BASES)
     targets = {"target_se": target_se, "target_cv": target_cv}
@@ -59,9 +63,14 @@ def design(
     rates = PlannedRates(
         _rate("phi", phi, k, "interval"), _rate("p", p, k, "occasion after the first")
     )
+    sds = {"phi_sd": check.logit_sd("phi_sd", phi_sd), "p_sd": check.logit_sd("p_sd", p_sd)}
+    for (name, sd), values in zip(sds.items(), rates, strict=True):
+        if sd and (len(values) > 1 or method != "exact"):
+            raise InputError(f"{name} needs a single value of {name[:-3]}, and the exact method.")
 
     def rows(pattern: np.ndarray) -> list[dict[str, Any]]:
-        return _rows(pattern, rates, method, releases is not None, targets)
+        precision = Precision(pattern, rates, method, list(sds.values()))
+        return _rows(pattern, rates, precision, releases is not None, targets)
 
     tables = {"precision": rows(marked)}
     if all(row["status"] != "ok" for row in tables["precision"]):
@@ -77,6 +86,7 @@ def design(
             for row in rows(np.full(count, marked[0]))
         ]
     model = {"occasions": k, "releases": None if releases is None else marked.tolist(), **targets}
+    model |= {name: sd for name, sd in sds.items() if sd}
     if releases is not None and not np.ptp(marked):
         model["releases"] = int(marked[0])
     return _result(method, model | {"basis": _BASES[method]}, tables, marked, rates)
@@ -89,9 +99,16 @@ def _rate(name: str, value: Any, occasions: int, each: str) -> np.ndarray:
 
 
 def _rows(
-    marked: np.ndarray, rates: PlannedRates, method: str, given: bool, targets: dict[str, Any]
+    marked: np.ndarray,
+    rates: PlannedRates,
+    precision: Precision,
+    given: bool,
+    targets: dict[str, Any],
 ) -> list[dict[str, Any]]:
-    errors = iter(standard_errors(marked, rates, method))
+    errors = iter(precision.errors())
+    if targets:
+        units = precision.values if "target_cv" in targets else np.ones_like(precision.values)
+        factors = iter(precision.factors(units * next(iter(targets.values()))))
     rows = []
     for name, values, first in (("phi", rates.phi, 1), ("p", rates.p, 2)):
         for occasion, value in enumerate(values, first):
@@ -99,11 +116,10 @@ def _rows(
             row = {"parameter": name, "occasion": occasion if len(values) > 1 else None}
             row |= {"value": value} | ({"se": se, "cv": se / value} if given else {})
             if targets:
-                wanted = targets.get("target_se") or targets["target_cv"] * value
-                # Information is proportional to the releases. The last release adds none.
-                needed = np.ceil(marked[:-1] * (se / wanted) ** 2)
+                factor = next(factors)
+                needed = np.ceil(marked[:-1] * factor)  # the last release adds no information
                 if np.ptp(marked[:-1]):
-                    row["factor_needed"] = (se / wanted) ** 2
+                    row["factor_needed"] = factor
                 else:
                     row["releases_needed"] = needed[0]
                 row["total_needed"] = needed.sum()
@@ -137,6 +153,15 @@ def _result(
         )
     if (precision["status"] != "ok").any():
         notes.append("No number of releases in this pattern determines the unidentified values.")
+    if "total_needed" in precision:
+        beyond = precision["parameter"][
+            precision["total_needed"].isna() & (precision["status"] == "ok")
+        ]
+        notes += [
+            f"No number of releases reaches the target for {name}, since the rates vary among "
+            "occasions. Add occasions."
+            for name in beyond.unique()
+        ]
     return Result(
         analysis="design",
         method=method,

@@ -2,67 +2,33 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from batchjax.batch.simulate import draw_recaptures
-from batchjax.data.batch import BatchData
-from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
 from batchjax.options import choice, number, numbers, refuse_unknown
 from batchjax.studies import settings as check
 from batchjax.studies.catching import Catching, catching_with, variation
+from batchjax.studies.draws import Draw, Simulator, Values
+from batchjax.studies.varying import SPREADS, with_varying_rates
 
 ARRIVALS = ("RD", "ED1", "ED2")
 _MAX_CELLS = 10**9
-
-Values = dict[str, Any]
-
-
-class Draw(NamedTuple):
-    """One simulated study.
-
-    ``expected`` holds each parameter: a number, or a value for each occasion or period from the
-    first, with NaN where there is none. ``realised`` holds the numbers of animals in this draw.
-    """
-
-    counts: Any  # the first arguments of BatchData or HistoryData
-    expected: Values
-    realised: Values
-
-
-class Simulator(NamedTuple):
-    """Draws studies of one design. ``periods`` is None for batch marks."""
-
-    draw: Callable[[np.random.Generator], Draw]
-    periods: tuple[int, ...] | None
-
-    def data(self, draw: Draw) -> BatchData | HistoryData:
-        """A draw as the readers would give it, with like histories on one row."""
-        if self.periods is None:
-            releases, recaptures, caught = draw.counts
-            return BatchData(releases, recaptures, caught=caught)
-        if not len(draw.counts):
-            raise InputError("No animal was caught in this simulation. Raise N or p.")
-        packed = np.packbits(draw.counts, axis=1)
-        keys = packed.view(f"V{packed.shape[1]}").ravel()
-        _, rows, freq = np.unique(keys, return_index=True, return_counts=True)
-        robust = 1 < len(self.periods) < sum(self.periods)
-        return HistoryData(
-            draw.counts[rows[::-1]], freq[::-1], periods=self.periods if robust else None
-        )
 
 
 def simulator(kind: str, settings: Mapping[str, Any]) -> Simulator:
     """Check ``settings`` for this kind of study."""
     build = KINDS[choice("kind", kind, KINDS)]
     known = inspect.signature(build).parameters
-    refuse_unknown(settings, known, f"The {kind} simulator")
+    spreads = [name for name, rate in SPREADS.items() if rate in known]
+    refuse_unknown(settings, [*known, *spreads], f"The {kind} simulator")
     absent = [name for name, p in known.items() if p.default is p.empty and name not in settings]
     if absent:
         raise InputError(f"The {kind} simulator needs {' and '.join(absent)}.")
-    return build(**settings)
+    steady = {name: value for name, value in settings.items() if name in known}
+    return with_varying_rates(build, steady, {x: settings[x] for x in spreads if x in settings})
 
 
 def _batch(
@@ -84,12 +50,13 @@ def _batch(
     marked = check.releases_by_occasion(releases, occasions)
     survival = check.probabilities("phi", phi, len(marked) - 1, "interval")
     capture = check.recapture_probabilities(p, len(marked))
+    expected = {"phi": survival, "p": capture}
 
     def draw(rng: np.random.Generator) -> Draw:
         recaptures = draw_recaptures(rng, marked, np.r_[survival, 0], capture)
-        return Draw((marked, recaptures, None), {"phi": survival, "p": capture}, {})
+        return Draw((marked, recaptures, None), expected, {})
 
-    return Simulator(draw, None)
+    return Simulator(draw, None, {"phi": survival, "p": capture[1:]}, expected)
 
 
 def _batch_from_population(size: int, entry: np.ndarray, expected: Values) -> Simulator:
@@ -108,7 +75,7 @@ def _batch_from_population(size: int, entry: np.ndarray, expected: Values) -> Si
         realised = {"N": unmarked + alive.sum(axis=0), "births": entrants[1:]}
         return Draw((releases, recaptures, releases + recaptures.sum(axis=0)), expected, realised)
 
-    return Simulator(draw, None)
+    return Simulator(draw, None, {"phi": expected["phi"], "p": capture}, expected)
 
 
 def _open(*, N: Any, occasions: Any, phi: Any, p: Any, entry: Any = None) -> Simulator:
@@ -121,7 +88,8 @@ def _open(*, N: Any, occasions: Any, phi: Any, p: Any, entry: Any = None) -> Sim
         histories, alive = _live(rng, entrants, expected["phi"], catchings)
         return Draw(histories, expected, {"N": alive, "births": entrants[1:]})
 
-    return Simulator(draw, (1,) * len(catchings))
+    rates = {name: expected[name] for name in ("phi", "p")}
+    return Simulator(draw, (1,) * len(catchings), rates, expected)
 
 
 def _superpopulation(
@@ -169,7 +137,7 @@ def _closed(
         caught = catching.draw(rng, catching.effects(rng, size))
         return Draw(caught[caught.any(axis=1)], expected, {})
 
-    return Simulator(draw, (k,))
+    return Simulator(draw, (k,), {"p": catching.p, "p_star": None}, expected)
 
 
 def _robust(
@@ -217,7 +185,10 @@ def _robust(
         histories, alive = _live(rng, entrants, survival, catchings, days, persistent)
         return Draw(histories, expected, {"N": alive, "births": entrants[1:]})
 
-    return Simulator(draw, lengths)
+    restated: Values = {"phi": survival, "p": np.concatenate([each.p for each in catchings])}
+    restated |= {"N": means[0], "births": means[1:]}
+    restated |= dict.fromkeys(("p_star", "increase", "increase_at"))
+    return Simulator(draw, lengths, restated, expected)
 
 
 def _expected_entrants(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.inference.rows import Columns
+from batchjax.inference.rows import Columns, Quantity
+from batchjax.inference.variation import VARIATION
 from batchjax.studies.estimators import ESTIMATORS, Method
 from batchjax.studies.plan import Chunk, Plan
 from batchjax.studies.populations import simulator
@@ -67,7 +68,7 @@ def _quantities(method: Method, sample: Sample, task: Task) -> dict[tuple[str, i
     except InputError as error:
         raise InputError(f"Method {method.name}, scenario {chunk.scenario}: {error}") from error
     found = {}
-    for parameter, (labels, columns) in fits.quantities.items():
+    for parameter, (labels, columns) in _by_parameter(fits.quantities).items():
         for place, label in enumerate(labels):
             occasion = label.get("occasion") or 0
             own: dict[str, Any] = {name: columns[name][:, place] for name in (*_NUMBERS, "status")}
@@ -78,4 +79,19 @@ def _quantities(method: Method, sample: Sample, task: Task) -> dict[tuple[str, i
             own = {name: np.where(usable, own[name], np.nan) for name in _NUMBERS}
             truth = columns["truth"] if "truth" in columns else sample.truth(parameter, occasion)
             found[parameter, int(occasion)] = own | {"truth": truth, "status": status.astype("i1")}
+    return found
+
+
+def _by_parameter(quantities: dict[str, Quantity]) -> dict[str, Quantity]:
+    """Mean rates become ``phi_mean`` and so on, and the spread of ``(1|time)`` becomes ``phi_sd``.
+    A smooth's curve is left out, since its parameter has a row for each occasion."""
+    found = {}
+    for name, (labels, columns) in quantities.items():
+        if name == VARIATION:
+            for row, label in enumerate(labels):
+                if label["term"] == "(1|time)":
+                    own = {key: values[:, [row]] for key, values in columns.items()}
+                    found[f"{label['parameter']}_sd"] = Quantity([label], own)
+        elif not any("term" in label for label in labels):
+            found[name.replace(" ", "_")] = Quantity(labels, columns)
     return found

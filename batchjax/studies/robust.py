@@ -45,7 +45,8 @@ def by_period(
         name: Quantity(series_labels(name, None, occasions[: each["se"].shape[1]]), each)
         for name, each in columns.items()
     }
-    return found._replace(quantities=quantities)
+    others = found.quantities.keys() - {*QUANTITIES, "N_kendall", "log_N"}
+    return found._replace(quantities=quantities | {x: found.quantities[x] for x in sorted(others)})
 
 
 def change(

@@ -9,7 +9,8 @@ import numpy as np
 
 from batchjax.data.histories import HistoryData
 from batchjax.histories.statistics import Statistics, summarise
-from batchjax.studies.populations import Simulator
+from batchjax.studies.draws import Simulator
+from batchjax.studies.varying import SPREADS
 
 
 class Sample:
@@ -22,12 +23,18 @@ class Sample:
         self.shared: dict[str, Any] = {}  # fits from which several methods take their estimates
 
     def truth(self, parameter: str, occasion: int) -> np.ndarray:
-        """Each replicate's true value, or NaN. Occasion 0 asks for a value that all share."""
-        if parameter == "c" and "c" not in self.draws[0].expected:
+        """Each replicate's true value, or NaN. Occasion 0 asks for a value that all share, which
+        for a rate that varies at random is its mean."""
+        known = self.draws[0].expected
+        if parameter == "c" and "c" not in known:
             parameter = "p"  # there is no trap response
-        expected = self.draws[0].expected.get(parameter, np.nan)
-        own = self.realised and parameter in self.draws[0].realised
-        values = np.array([d.realised[parameter] if own else expected for d in self.draws], float)
+        if not occasion and f"{parameter}_mean" in known:
+            parameter += "_mean"
+        if parameter.endswith("_mean") and parameter not in known:
+            parameter = parameter.removesuffix("_mean")
+        absent = 0.0 if parameter in SPREADS else np.nan
+        each = (x.expected | x.realised if self.realised else x.expected for x in self.draws)
+        values = np.array([own.get(parameter, absent) for own in each], float)
         if values.ndim == 1:
             return values
         if occasion:

@@ -52,3 +52,8 @@ def primary_periods(value: Any) -> tuple[int, ...]:
             f"periods takes two or more periods of up to {MAX_OCCASIONS:,} occasions, as in 5,5,5."
         )
     return lengths
+
+
+def logit_sd(name: str, value: Any) -> float:
+    """How much a rate varies among occasions, on the logit scale."""
+    return number(name, value, 0, 5)

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchjax import options
-from batchjax.studies.populations import Draw, simulator
+from batchjax.studies.draws import Draw
+from batchjax.studies.populations import simulator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,8 +54,9 @@ def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
       ``persistent``, ``arrivals`` (``RD``, ``ED1`` or ``ED2``), and ``increase`` in births from
       period ``increase_at``.
 
-    Probabilities may be lists over time. ``seed=[study seed, scenario, replicate]`` gives the data
-    of that replicate of a simulation study.
+    Probabilities may be lists over time. ``phi_sd`` and ``p_sd`` make them vary at random among
+    occasions, with this standard deviation on the logit scale. ``seed=[study seed, scenario,
+    replicate]`` gives the data of that replicate of a simulation study.
     """
     settings = {name: value for name, value in settings.items() if value is not None}
     source, seeds = simulator(kind, settings), options.seeds(seed)

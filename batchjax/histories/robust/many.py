@@ -19,6 +19,7 @@ from batchjax.inference.grid import Grid
 from batchjax.inference.many import ManyFits, fit_stack
 from batchjax.inference.refits import refit_simulations, summarise_refits, use_percentiles
 from batchjax.inference.rows import Quantity
+from batchjax.inference.variation import VARIATION
 from batchjax.options import Inference, choice
 
 METHODS = ("sequential", "combined", "kendall", "jolly-seber", "closed", "conditional")
@@ -85,6 +86,8 @@ def estimate_many(
         by_period = design.parameters["phi"].index
         survival = {name: x[:, by_period] for name, x in found.quantities["phi"].columns.items()}
         quantities["phi"] = Quantity(quantities["phi"].labels, survival)
+        mixed = [name for name in found.quantities if name.endswith(" mean") or name == VARIATION]
+        quantities |= {name: found.quantities[name] for name in mixed}
     labels, sizes = quantities["N"]
     for name, columns in further.items():
         quantities[name] = Quantity(labels, columns | {"status": sizes["status"]})
