@@ -227,13 +227,15 @@ def _scale(fitted: Fitted, weights: np.ndarray) -> tuple[float, float]:
     optimum, variance = fitted.optimum, fitted.covariance.variance(weights[None])[0]
     inside = fitted.estimable(weights[None])[0] and variance < _VAGUE_SE**2
     se = np.sqrt(variance) if inside else np.nan
+    if fitted.variation and inside:
+        added = max(weights @ fitted.variation.added_covariance @ weights, 0)
+        return se, variance / max(variance - added, 1e-3 * variance + 1e-300)
     if not fitted.likelihood.sandwich:
         return se, fitted.inflation
     # A pseudo-likelihood ratio is chi-squared times the ratio of the true variance to the naive
     # one. On the boundary that ratio is unknown, so the largest one stands in.
     if inside:
-        return se, variance / covariance(optimum.hessian, optimum.gradient).variance(weights[None])[
-            0
-        ]
+        naive = covariance(optimum.hessian, optimum.gradient)
+        return se, variance / naive.variance(weights[None])[0]
     ratios = np.linalg.eigvals(-optimum.hessian @ fitted.covariance.matrix).real
     return se, max(ratios.max(), fitted.inflation)

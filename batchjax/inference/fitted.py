@@ -67,7 +67,7 @@ class Fitted:
     @property
     def n_parameters(self) -> int:
         """The fixed effects that are identified, and the variances."""
-        return self.rank - int((self.parameters.owner >= 0).sum()) + len(self.parameters.random)
+        return self.parameters.count - self.redundant.shape[1]
 
     @property
     def aic(self) -> float | None:

@@ -79,6 +79,11 @@ class Parameters:
             owner[term.place] = number
         return owner
 
+    @property
+    def count(self) -> int:
+        """The number of fixed effects and variances."""
+        return int((self.owner < 0).sum()) + len(self.random)
+
     @cached_property
     def grouped(self) -> np.ndarray:
         """Whether each coordinate is a random effect, as opposed to a fixed one or a smooth's."""
@@ -111,10 +116,11 @@ class Parameters:
                 labels, block.link, matrix, block.offset[rows], block.fixed[rows], MEANS
             )
         for term in block.formula.smooths if block.effects else ():
-            columns = _along(block, term.argument.variables[0])
+            variable = term.argument.variables[0]
+            columns = _along(block, variable)
             labels = [
-                {"parameter": name, "term": term.text, "value": value}
-                for value in columns[term.argument.variables[0]].tolist()
+                {"parameter": name, "term": term.text, "variable": variable, "value": value}
+                for value in columns[variable].tolist()
             ]
             matrix, offset = block.at(columns, _CURVE_POINTS)
             targets[f"{name} {term.text}"] = Target(

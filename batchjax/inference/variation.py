@@ -83,13 +83,14 @@ class Variation(NamedTuple):
         cases = (
             (
                 self.at_zero & ~np.array(unbounded),
-                "The standard deviation of {} is 0, on the boundary: the data vary no more than "
-                "the rest of the model explains. Its interval shows how large it could be.",
+                "The standard deviation is 0, on the boundary, for {}: the data vary no more than "
+                "the rest of the model explains. The interval shows how large it could be.",
             ),
             (
                 unbounded,
                 "The data set no upper limit to the standard deviation of {}, so do not rely on "
-                "the mean rate. It has too few levels, or the fixed terms already cover them.",
+                "its mean rate or curve. It has too few levels or animals, or the fixed terms "
+                "already cover it.",
             ),
             (
                 (self.marginal.typical < _FEW) & ~smooth & ~self.at_zero,
@@ -152,9 +153,10 @@ def _added_by_smooth(
     variance.
     """
     total, added = 0.0, np.zeros_like(found.covariance)
-    first = np.sqrt(max(variances[term], 1e4 * marginal.floor[term]))
+    first = np.sqrt(max(variances[term], min(1e4 * marginal.floor[term], 0.01)))
+    most = max(3 * first, 1.0)  # the expansion of the likelihood says little of larger bends
     for ratio, sd in ((_GRID, first), (1 / _GRID, first / _GRID)):
-        while sd < LARGEST_SD:
+        while sd < most:
             other = marginal.solve(np.where(marginal.terms == term, sd**2, variances))
             if other is None:
                 break

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from batchjax.report.outline import level
 from batchjax.report.references import cited
 from batchjax.report.tables import phrase
@@ -87,6 +89,7 @@ def _formulas(result: Result) -> Sentences:
     ]
     if parts:
         yield f"The model was {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."
+    yield from _random_terms(result)
     if model.get("fix"):
         yield f"These values were held fixed: {phrase(model['fix'])}."
     if model.get("times") is not None or model.get("per") not in (None, 1):
@@ -94,6 +97,23 @@ def _formulas(result: Result) -> Sentences:
             f"Survival refers to a span of {phrase(model.get('per') or 1)} in the units of the "
             "occasions' times, and was raised to the length of each interval."
         )
+
+
+def _random_terms(result: Result) -> Sentences:
+    if "variation" not in result.tables:
+        return
+    if "smooths" in result.tables:
+        yield "Smooths are penalised cubic regression splines (Wood 2017)."
+    if "means" in result.tables:
+        yield "Random effects are normal on the scale of the link, and a mean rate has none added."
+    if not result.model.get("bayes"):
+        yield (
+            "The variances of the random terms maximise Laplace's approximation to the likelihood "
+            "with all coefficients integrated out (Wood and Fasiolo 2017), and the standard errors "
+            "allow for their estimation."
+        )
+    if "df" in result.tables.get("means", ()):
+        yield "Intervals for mean rates use Student's t, with Satterthwaite's degrees of freedom."
 
 
 def _intervals(result: Result, source: str = "the observed information") -> Sentences:
@@ -111,7 +131,12 @@ def _intervals(result: Result, source: str = "the observed information") -> Sent
             "on the scale of their links."
         )
     on_edge = "status" in result.estimates and result.estimates["status"].isin([BOUNDARY]).any()
-    if on_edge and kind != "profile" and "profile" in result.tables:
+    if kind == "auto" and result.estimates.get("interval", pd.Series()).isin(["profile"]).any():
+        yield (
+            "Parameters on the boundary, those known only vaguely, and those that move with either "
+            "have profile-likelihood intervals instead."
+        )
+    elif on_edge and kind != "profile" and "profile" in result.tables:
         yield "Parameters on the boundary have profile-likelihood intervals."
 
 
@@ -166,6 +191,14 @@ def _compare(result: Result) -> Sentences:
     yield f"Each model was fitted by maximising {objective}."
     yield from _unmarked(result)
     yield from _formulas(result)
+    if result.model.get("ranked_by") == "conditional aic":
+        yield (
+            "Models were ranked by the conditional AIC of Wood et al. (2016), which counts the "
+            "effective parameters of random effects and smooths, and is the AIC of a model that "
+            "has none. Estimates are averages weighted by it, and their standard errors and "
+            "intervals include the uncertainty of the choice of model."
+        )
+        return
     criterion = "QAIC" if result.model.get("ranked_by") == "qaic" else "AIC"
     yield (
         f"Models were ranked by {criterion}, counting the parameters that each one's structure "
@@ -194,7 +227,7 @@ def _robust(result: Result) -> Sentences:
         yield _ROBUST_METHODS[result.method]
     yield from _formulas(result)
     yield from _clipping(result)
-    if model.get("intervals") == "profile":
+    if model.get("intervals") in ("profile", "auto") and result.method == "conditional":
         yield from _intervals(result)
     if model.get("variance") == "bootstrap":
         replicates = phrase(model.get("bootstrap"))
@@ -262,6 +295,8 @@ def _closed(result: Result) -> Sentences:
 def _design(result: Result) -> Sentences:
     objective = _PSEUDO if result.method == "huggins" else _EXACT
     yield f"Standard errors are those expected of a large batch-mark study analysed by {objective}."
+    if "phi_sd" in result.model or "p_sd" in result.model:
+        yield "A rate that varies has a random effect of time, and its error is that of its mean."
 
 
 def _many(result: Result) -> Sentences:

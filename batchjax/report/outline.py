@@ -54,6 +54,8 @@ _HEADINGS = {
     "coverage": "Sample-coverage estimator",
     "bias": "Large-sample relative bias of the sample-coverage estimator",
     "profile": "Profile log-likelihoods",
+    "variation": "Standard deviations of the random terms, on the scale of the link",
+    "means": "Mean rates",
 }
 
 _STATUSES = {
@@ -64,12 +66,14 @@ _STATUSES = {
 _LONGEST_OPTION = 120
 _MOST_DATA_SETS = 10
 # Options that go without saying at these values.
-_USUAL = {"phi_link": "logit", "p_link": "logit", "intervals": "wald", "recruits": "~1"}
+_USUAL = {"phi_link": "logit", "p_link": "logit", "intervals": "auto", "recruits": "~1"}
 _USUAL |= {"variance": "autodiff", "models": "all", "ranked_by": "aic"}
 
 LEADING_TABLES = ("datasets", "models", "priors")
 _KEY_TABLES: tuple[str, ...] = (
     *LEADING_TABLES,
+    "means",
+    "variation",
     "superpopulation",
     "change",
     "predictions",
@@ -125,13 +129,17 @@ def estimates_heading(result: Result) -> str:
 def facts(result: Result) -> dict[str, str]:
     """The few lines that head the estimates."""
     lines = {"Method": phrase(result.method), "Model": _model_line(result)}
+    effective = result.diagnostics.get("effective_parameters")
     if result.loglik is not None:
+        name = "Log-likelihood" if effective is None else "Marginal log-likelihood"
         pseudo = result.method in ("huggins", "hybrid")
-        lines["Pseudo-log-likelihood" if pseudo else "Log-likelihood"] = number(result.loglik, 4)
+        lines["Pseudo-log-likelihood" if pseudo else name] = number(result.loglik, 4)
     if result.n_parameters is not None:
         lines["Parameters"] = phrase(result.n_parameters)
+    if effective is not None:
+        lines["Effective parameters"] = number(effective, 1)
     if result.aic is not None:
-        lines["AIC"] = number(result.aic, 2)
+        lines["AIC" if effective is None else "Conditional AIC"] = number(result.aic, 2)
     if not result.converged:
         lines["Converged"] = "NO"
     elif not result.estimates.empty:

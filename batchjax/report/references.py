@@ -42,6 +42,14 @@ REFERENCES = {
     "Biometrics 52, 860-873.",
     "Seber 1965": "Seber, G. A. F. (1965). A note on the multiple-recapture census. Biometrika 52, "
     "249-259.",
+    "Wood 2017": "Wood, S. N. (2017). Generalized Additive Models: An Introduction with R, second "
+    "edition. Chapman and Hall/CRC.",
+    "Wood and Fasiolo 2017": "Wood, S. N. and Fasiolo, M. (2017). A generalized Fellner-Schall "
+    "method for smoothing parameter optimization with application to Tweedie location, scale and "
+    "shape models. Biometrics 73, 1071-1081.",
+    "Wood et al. 2016": "Wood, S. N., Pya, N. and Säfken, B. (2016). Smoothing parameter and model "
+    "selection for general smooth models. Journal of the American Statistical Association 111, "
+    "1548-1563.",
     "Yauck 2019": "Yauck, M. (2019). Estimation de la taille de la population dans les expériences "
     "de capture-recapture. PhD thesis, Université Laval, Québec.",
 }

@@ -77,7 +77,7 @@ def further_labels(frame: pd.DataFrame) -> list[str]:
     labels = names[:at]
     further: list[str] = []
     for name in names[at:]:
-        if name not in (*_SCALED, "status", "fixed"):
+        if name not in (*_SCALED, "status", "fixed", "interval"):
             repeats = frame.duplicated([*labels, *further]).sum()
             if frame.duplicated([*labels, *further, name]).sum() < repeats:
                 further.append(name)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchjax.batch.bayes.hierarchy import Hierarchy, unpack
 from batchjax.batch.bayes.priors import Prior, log_prior
 from batchjax.batch.bayes.sampler import Density
 from batchjax.batch.engine import packing
@@ -24,6 +25,7 @@ class _Arrays(NamedTuple):
     taken: Any
     cohorts: Cohort
     unmarked: Any  # each group's matrix, offset and Series; None without a joint model
+    hierarchy: Hierarchy | None
 
 
 class _Static(NamedTuple):
@@ -32,7 +34,13 @@ class _Static(NamedTuple):
     states: int
 
 
-def posterior(objective: MarkedObjective, prior: Prior, unmarked: Any, states: int) -> Density:
+def posterior(
+    objective: MarkedObjective,
+    prior: Prior,
+    hierarchy: Hierarchy | None,
+    unmarked: Any,
+    states: int,
+) -> Density:
     """The density for the sampler. ``states`` is the size of the unmarked animals' lattice."""
     design = objective.design
     # No cohort is padded: the sampler's time is all in their sums.
@@ -48,15 +56,16 @@ def posterior(objective: MarkedObjective, prior: Prior, unmarked: Any, states: i
     )
     cohorts = packing.pack(objective.released[0], objective.recaptures[0])
     taken = pad_to(design.taken.astype(float), layout.gap.shape)
-    arrays = _Arrays(prior, layout, taken, cohorts, unmarked)
+    arrays = _Arrays(prior, layout, taken, cohorts, unmarked, hierarchy)
     return Density(log_posterior, arrays, _Static(design.links, safe_widths(cohorts), states))
 
 
-def log_posterior(theta: jax.Array, arrays: _Arrays, static: _Static) -> jax.Array:
+def log_posterior(point: jax.Array, arrays: _Arrays, static: _Static) -> jax.Array:
     """It is -inf where it cannot be computed, which the sampler reports as a divergence."""
+    theta, total = unpack(point, arrays.hierarchy) if arrays.hierarchy else (point, jnp.zeros(()))
     rates = study.cell_rates(theta, arrays.layout, static.links)
     rates = rates._replace(log_miss=rates.log_miss * arrays.taken)
-    total = log_prior(theta, arrays.prior)
+    total += log_prior(theta, arrays.prior)
     total += differentiable.log_loglik(rates, arrays.cohorts, static.widths)
 
     def group(own: tuple[Any, ...]) -> jax.Array:

@@ -12,6 +12,7 @@ from jax import Array
 from batchjax.errors import InputError
 from batchjax.inference.block import Block
 from batchjax.inference.parameters import Parameters
+from batchjax.inference.variation import variation_labels
 from batchjax_kernels.links import log_probabilities
 
 _PATTERN = re.compile(r"\s*(\w+)\s*(?::(.+?))?\s*=\s*(\w+)\s*\(([^,()]*),([^,()]*)\)\s*")
@@ -26,6 +27,9 @@ class Distribution(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.family}({self.first:g},{self.second:g})"
+
+
+_DEFAULT_SD = Distribution("gamma", 1, 1)  # exponential, as Simpson et al. (2017) advise
 
 
 class Prior(NamedTuple):
@@ -58,13 +62,15 @@ def log_prior(theta: Array, prior: Prior) -> Array:
 
 def build_prior(
     priors: Iterable[str], parameters: Parameters, typical: Mapping[str, float]
-) -> tuple[Prior, pd.DataFrame]:
-    """The prior, and a table that states it. ``typical`` centres each positive parameter's default.
+) -> tuple[Prior, Prior, pd.DataFrame]:
+    """The prior of ``theta``, that of the log standard deviations of any random terms, and a table
+    that states them. ``typical`` centres each positive parameter's default.
 
     A parameter's prior applies to as many of its values as it has coefficients; the formula gives
     the rest (Bedrick, Christensen and Johnson 1996). That is free of a covariate's scale.
     """
     chosen = _parse(priors, parameters)
+    sd_prior, sd_rows = _on_standard_deviations(parameters, chosen)
     rows, parts = [], []
     for name, block in parameters.blocks.items():
         own = chosen.get(name, {})
@@ -81,10 +87,25 @@ def build_prior(
         codes = np.array([_code(one.family, block) for one in used], int)
         numbers = np.array([one[1:] for one in used], float).reshape(-1, 2).T
         parts.append((parameters.widen(name, matrix), offset, codes, *numbers))
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows + sd_rows)
     table = table[[*table.columns.drop(["prior", "default"]), "prior", "default"]]
     numbered = {name: "Int64" for name in ("occasion", "cohort", "age") if name in table}
-    return Prior(*map(np.concatenate, zip(*parts, strict=True))), table.astype(numbered)
+    return Prior(*map(np.concatenate, zip(*parts, strict=True))), sd_prior, table.astype(numbered)
+
+
+def _on_standard_deviations(
+    parameters: Parameters, chosen: dict[str, dict[str | None, Distribution]]
+) -> tuple[Prior, list[dict[str, Any]]]:
+    """Takes the priors of the random terms out of ``chosen``."""
+    given = [chosen.get(x.parameter, {}).pop(x.effect.text, None) for x in parameters.random]
+    used = [one or _DEFAULT_SD for one in given]
+    rows = [
+        label | {"prior": str(one), "default": own is None}
+        for label, one, own in zip(variation_labels(parameters), used, given, strict=True)
+    ]
+    codes = np.array([_GAMMA if one.family == "gamma" else _NORMAL for one in used], int)
+    numbers = np.array([one[1:] for one in used], float).reshape(-1, 2).T
+    return Prior(np.eye(len(used)), np.zeros(len(used)), codes, *numbers), rows
 
 
 _Layout = tuple[list[dict[str, Any]], np.ndarray, np.ndarray, list[Distribution]]
@@ -95,14 +116,15 @@ def _on_values(block: Block, given: Distribution | None, typical: Mapping[str, f
         default = Distribution("beta", 1, 1)
     else:
         default = Distribution("lognormal", round(float(np.log(typical[block.name])), 1), 3)
-    alone = np.abs(block.matrix).sum(axis=1) == 1
-    rows = [int(np.flatnonzero(alone & (column == 1))[0]) for column in block.matrix.T]
-    labels = [block.label(row) for row in rows]
-    return labels, block.matrix[rows], block.offset[rows], [given or default] * len(rows)
+    matrix = block.matrix * (np.arange(block.size) < block.fixed_size)
+    alone = np.abs(matrix).sum(axis=1) == 1
+    rows = [int(np.flatnonzero(alone & (x == 1))[0]) for x in matrix.T[: block.fixed_size]]
+    labels = [block.label(row, block.mean_keys if block.effects else None) for row in rows]
+    return labels, matrix[rows], block.offset[rows], [given or default] * len(rows)
 
 
 def _on_coefficients(block: Block, given: Mapping[str | None, Distribution]) -> _Layout:
-    kept = np.flatnonzero(block.to_coefficients.any(axis=1))
+    kept = np.flatnonzero(block.to_coefficients[:, : block.fixed_size].any(axis=1))
     terms = [block.terms.terms[i] for i in kept]
     if unknown := [term for term in given if term is not None and term not in terms]:
         raise InputError(
@@ -135,10 +157,13 @@ def _parse(
         term, family = term and term.strip(), family.lower()
         if name not in parameters.blocks:
             raise InputError(f"{problem} the parameters are {', '.join(parameters.blocks)}.")
-        positive = parameters[name].link.name == "log"
-        families = (
-            ["normal"] if term else ["lognormal", "gamma"] if positive else ["beta", "normal"]
-        )
+        families = ["normal"] if term else ["beta", "normal"]
+        if term and (spaceless := term.replace(" ", "")) in (
+            x.text for x in parameters[name].effects
+        ):
+            term, families = spaceless, ["lognormal", "gamma"]
+        elif not term and parameters[name].link.name == "log":
+            families = ["lognormal", "gamma"]
         if family not in families:
             raise InputError(f"{problem} its family must be {' or '.join(families)}.")
         try:

@@ -13,8 +13,11 @@ from batchjax.batch.bayes.sampler import MAX_DEPTH
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.latent import split_rows
 from batchjax.inference.covariance import unmoved
+from batchjax.inference.design import Design
+from batchjax.inference.parameters import MEANS
 from batchjax.inference.result import Result, estimate_table, provenance
 from batchjax.inference.rows import Row, name_rows
+from batchjax.inference.variation import VARIATION, mixed_tables, variation_labels
 from batchjax.status import OK, UNIDENTIFIED
 
 # The first two are the advice of Vehtari et al. (2021, Bayesian Analysis 16).
@@ -36,6 +39,7 @@ class Posterior(NamedTuple):
     """What the sampler found."""
 
     theta: np.ndarray  # [chain, draw, size]
+    sd: np.ndarray  # [chain, draw, term], of any random terms
     statistics: dict[str, np.ndarray]  # each [chain, draw]
     counted: Counted
     redundant: np.ndarray  # the directions along which the likelihood is flat
@@ -48,7 +52,7 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
     parameters, shape = design.parameters, found.theta.shape[:2]
     theta = found.theta.reshape(-1, parameters.size)
     blocks = parameters.blocks.values()
-    labels = [label for target in design.targets().values() for label in target.labels]
+    labels = [label for block in blocks for label in parameters.target(block.name).labels]
     own = len(labels)
     labels += counted.labels
     values = np.hstack([*(parameters.values(b.name, theta) for b in blocks), counted.draws])
@@ -60,7 +64,9 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
     determined = unmoved(unit, found.redundant)
     terms = _describe(coefficients, beta, shape, level)
 
-    converged, notes, diagnostics = _convergence(rows + terms, found.statistics)
+    mixed, mixed_labels, mixed_draws = _random_terms(design, found, level)
+    every = [*rows, *terms, *mixed.get(VARIATION, [])]
+    converged, notes, diagnostics = _convergence(every, found.statistics)
     # What only a default prior determines is no estimate. A prior that the user chose is knowledge.
     leaning = [
         row
@@ -70,6 +76,7 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
     for row in () if options.priors else leaning:
         row.update(dict.fromkeys(_NUMBERS, np.nan), status=UNIDENTIFIED)
     tables = {"priors": found.priors, "sampler": _by_chain(found.statistics)}
+    tables |= mixed_tables(mixed, design.targets())
     if design.specification.recruitment:
         headline, table = split_rows(rows[own:], design.data.occasions)
         rows, tables["abundance"] = rows[:own] + headline, estimate_table(table)
@@ -82,7 +89,8 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
         notes.append(
             f"No posterior for {name_rows(absent)}: the catch or its chance is 0 or unknown."
         )
-    tables |= _draws(labels + coefficients, np.hstack([values, beta]), found.statistics)
+    drawn = np.hstack([values, beta, *mixed_draws])
+    tables |= _draws(labels + coefficients + mixed_labels, drawn, found.statistics)
 
     names = pd.Index([f"{row['parameter']}:{row['term']}" for row in terms])
     told = np.array([row["status"] == OK for row in terms])
@@ -93,7 +101,7 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
         method=objective.method,
         converged=converged,
         estimates=estimate_table(rows),
-        n_parameters=parameters.size - found.redundant.shape[1],
+        n_parameters=parameters.count - found.redundant.shape[1],
         coefficients=pd.DataFrame(terms),
         vcov=pd.DataFrame(vcov, index=names, columns=names),
         tables=tables,
@@ -104,6 +112,29 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
         warnings=(*design.notes, *notes, *counted.warnings),
         provenance=provenance(seed=options.inference.seed, device=objective.placement.name),
     )
+
+
+def _random_terms(
+    design: Design, found: Posterior, level: float
+) -> tuple[dict[str, list[Row]], list[Row], list[np.ndarray]]:
+    """The rows of the standard deviations, mean rates and smooths. Then the labels and draws of
+    the first two, as ``phi_sd`` and ``phi_mean``."""
+    shape, parameters = found.theta.shape[:2], design.parameters
+    if not parameters.random:
+        return {}, [], []
+    theta, own = found.theta.reshape(-1, parameters.size), variation_labels(parameters)
+    draws = [found.sd.reshape(len(theta), -1)]
+    rows = {VARIATION: _describe(own, draws[0], shape, level)}
+    labels = [label | {"variable": f"{label['parameter']}_sd"} for label in own]
+    for name, target in design.targets().items():
+        if target.table:
+            values = target.link.inverse(theta @ target.matrix.T + target.offset)
+            values[:, ~unmoved(target.matrix, found.redundant)] = np.nan
+            rows[name] = _describe(target.labels, values, shape, level)
+        if target.table == MEANS:
+            labels += [label | {"variable": name.replace(" ", "_")} for label in target.labels]
+            draws.append(values)
+    return rows, labels, draws
 
 
 def _describe(
@@ -175,6 +206,8 @@ def _by_chain(statistics: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def _variable(label: Row) -> str:
     """The name under which ArviZ holds a quantity."""
+    if "variable" in label:
+        return label["variable"]
     if "term" in label:
         return f"{label['parameter']}_coefficient"
     return label["part"] if label.get("part") in ("marked", "unmarked") else label["parameter"]

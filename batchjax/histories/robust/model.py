@@ -134,7 +134,7 @@ class RobustModel(Simulates):
     ) -> Self:
         rng, design = rngs[0], self.design
         found = self.demography(Maxima.of([fitted]))._replace(
-            predictions=self._at(theta).predictions
+            predictions=self._at(theta[None]).predictions
         )
         source = process.from_likelihood(found, self.statistics, design.models)
         statistics, turnover = process.simulate(source, rng, len(rngs))

@@ -40,6 +40,11 @@ _KINDS = {
     "estimates": _Kind(estimates.overview, _has_estimates(), "Estimates with their intervals."),
     "abundance": _Kind(estimates.abundance, _has_estimates("N"), "Abundance."),
     "survival": _Kind(estimates.survival, _has_estimates("phi"), "Survival."),
+    "smooths": _Kind(
+        estimates.smooths,
+        _has_table("smooths", "variable", "value", "estimate"),
+        "Each smooth with its band, at the mean of other numbers and the first level of factors.",
+    ),
     "models": _Kind(
         checks.models,
         lambda result: checks.criterion(result) is not None,

@@ -62,6 +62,7 @@ def _figure(result: Result, names: list[str]) -> Plot:
         limits = _limits(table, name)
         if place:
             _along(axes, result, table, place, limits)
+            _mean(axes, result, name)
         else:
             _side_by_side(axes, table, limits)
         (axes.set_ylabel if place else axes.set_xlabel)(canvas.label(name))
@@ -122,6 +123,27 @@ def _along(
     axes.set_ylim(limits)
     _place_axis(axes, result, numbers(result.estimates, place), place)
     canvas.legend(axes, handles, list(marks.values()))
+
+
+def _mean(axes: Axes, result: Result, name: str) -> None:
+    """The mean of a rate with random effects, where it has just one."""
+    if (means := result.tables.get("means")) is not None:
+        own = means[means["parameter"] == name]
+        if len(own) == 1:
+            _level(axes, own, GREY)
+            axes.set_title(f"{axes.get_title()}, with its mean in grey")
+
+
+def smooths(result: Result) -> Plot:
+    curves = list(result.tables["smooths"].groupby(["parameter", "term"], sort=False))
+    figure, panels = canvas.panels(len(curves))
+    for axes, ((name, term), table) in zip(panels, curves, strict=True):
+        x, band = numbers(table, "value"), (numbers(table, "lower"), numbers(table, "upper"))
+        axes.fill_between(x, *band, color=canvas.COLOURS[0], alpha=_haze(1), linewidth=0)
+        axes.plot(x, numbers(table, "estimate"), color=canvas.COLOURS[0], linewidth=1.5)
+        axes.set_title(canvas.label(f"{PARAMETERS.get(str(name), name)}: {term}"))
+        axes.set(xlabel=canvas.label(table["variable"].iat[0]), ylabel=canvas.label(name))
+    return figure
 
 
 def _series_columns(table: pd.DataFrame) -> list[str]:
