@@ -1,17 +1,17 @@
 """Coverage of 95% intervals in simulated batch-mark studies: ``python -m bench.coverage``.
 
-With ``--sparse``, fit each data set of the 18 scenarios of Cowen et al. (2014) on its own instead.
+With ``--sparse``, the 18 scenarios of Cowen et al. (2014) instead. With ``--alive``, the coverage
+of the number alive by every estimator of abundance from capture histories.
 """
 
 import argparse
 import itertools
-from collections import Counter
 
 import numpy as np
 
-import batchjax as bj
 from batchjax.batch.many import estimate_many
 from batchjax.inference.links import LINKS
+from bench.timing import study_summary
 
 OCCASIONS = 8
 DAYS = np.cumsum([0, 5, 9, 7, 14, 4, 7, 10])
@@ -32,6 +32,7 @@ DESIGNS = {
         {"p": "~time"},
     ),
 }
+ROBUST_METHODS = ["sequential", "combined", "kendall", "jolly-seber", "closed", "conditional"]
 METHODS = {"exact": {}, "huggins": {"method": "huggins"}, "hybrid": {"exact_until": 4}}
 
 
@@ -82,32 +83,38 @@ def coverage(studies: int) -> None:
         )
 
 
-def sparse(replicates: int) -> None:
-    outcomes: Counter[str] = Counter()
-    levels = (0.2, 0.5, 0.8)
-    scenarios = itertools.product((200, 1000), levels, levels, range(replicates))
-    for seed, (size, phi, p, _) in enumerate(scenarios):
-        data = bj.simulate("batch", N=size, occasions=7, phi=phi, p=p, seed=seed).data
-        try:
-            fit = bj.fit(data)
-        except bj.EstimationError as error:
-            outcomes[str(error).split(".")[0]] += 1
-            continue
-        table = fit.estimates
-        clean = table[table["status"] == "ok"]
-        assert np.isfinite(fit.loglik), seed
-        assert clean[["estimate", "se", "lower", "upper"]].notna().all(axis=None), seed
-        flags = sorted(set(table["status"][:2]) - {"ok"})
-        flags += ["not converged"] * (not fit.converged)
-        flags += ["profile failed"] * any("No end was found" in w for w in fit.warnings)
-        outcomes[", ".join(flags) or "clean"] += 1
-    for outcome, count in outcomes.most_common():
-        print(f"{count:6} {outcome}")
+def sparse(studies: int) -> None:
+    levels = [0.2, 0.5, 0.8]
+    plan = {"kind": "batch", "methods": ["exact"], "parameters": ["phi"], "replicates": studies}
+    plan |= {"settings": {"occasions": 7}, "grid": {"N": [200, 1000], "phi": levels, "p": levels}}
+    table = study_summary(plan)
+    table["of_all"] = table["coverage"] * table["intervals"] / table["replicates"]
+    columns = ["N", "phi", "p", "coverage", "of_all", "boundary", "unidentified", "failed"]
+    print(table[columns].round(3).to_string(index=False))
+
+
+def alive(studies: int) -> None:
+    rates = {"phi": 0.75, "p": 0.35}
+    free_births = {"name": "cmas births~time", "estimator": "cmas", "births": "~time"}
+    for kind, settings, methods in (
+        (
+            "open",
+            rates | {"N": 2000, "occasions": 8},
+            ["exact", "cmas", free_births, "jolly-seber"],
+        ),
+        ("robust", rates | {"N": 500, "periods": "6x3"}, ROBUST_METHODS),
+        ("closed", {"N": 500, "occasions": 6, "p": 0.25}, ["M0", "Mt", "Mb"]),
+    ):
+        plan = {"kind": kind, "settings": settings, "methods": methods, "parameters": ["N"]}
+        table = study_summary(plan | {"replicates": studies})
+        shares = table.groupby("method", sort=False)["coverage"].agg(["mean", "min", "max"])
+        print(f"{kind}: N over occasions\n{(100 * shares).round(1).to_string()}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--sparse", action="store_true")
+    parser.add_argument("--alive", action="store_true")
     arguments = parser.parse_args()
-    sparse(100) if arguments.sparse else coverage(arguments.studies)
+    (sparse if arguments.sparse else alive if arguments.alive else coverage)(arguments.studies)

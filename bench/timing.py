@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchjax import HistoryData
+from batchjax import HistoryData, study
 from batchjax.inference.devices import cores
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -70,6 +70,12 @@ def in_fresh_process(code: str) -> dict[str, Any]:
     )
     script = f"found = {{}}\n{code}\n{report}"
     return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT))
+
+
+def study_summary(plan: dict[str, Any]) -> Any:
+    """Run a simulation study on every core, and keep only its summary."""
+    with tempfile.TemporaryDirectory() as folder:
+        return study(plan, out=folder, workers=cores()).tables["summary"]
 
 
 def has_peer(package: str) -> bool:

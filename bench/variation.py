@@ -1,14 +1,13 @@
 """Random effects and smooths: ``python -m bench.variation coverage`` or ``cost``."""
 
 import argparse
-import tempfile
 from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
 
 import batchjax as bj
-from bench.timing import hardware, timed
+from bench.timing import hardware, study_summary, timed
 
 OCCASIONS = 15
 RANDOM = {"phi": "~(1|time)", "p": "~(1|time)"}
@@ -31,18 +30,23 @@ def population(occasions: int, marked: int = 2000) -> dict:
     return {"occasions": occasions, "N": round(entrants.sum()), "entry": entrants / entrants.sum()}
 
 
-def coverage(studies: int, designs: list[str], kind: str, marked: int, workers: int) -> None:
+def coverage(studies: int, designs: list[str], kind: str, marked: int) -> None:
     print(f"Coverage in {studies} studies, %: the mean over occasions (and the range)")
     print(f"| Truth | Model | {' | '.join(COLUMNS)} | Failed |\n|{' --- |' * (len(COLUMNS) + 3)}")
-    estimator = {"batch": "exact", "open": "cmas"}[kind]
+    estimator = {"batch": "exact", "open": "cmas", "robust": "conditional"}[kind]
+    size = (
+        {"N": marked, "periods": f"{OCCASIONS}x3"}
+        if kind == "robust"
+        else population(OCCASIONS, marked)
+    )
     for design in designs:
         rates, models = DESIGNS[design]
         methods = [{"name": name, "estimator": estimator, **own} for name, own in models.items()]
         plan = {"kind": kind, "methods": methods, "replicates": studies, "chunk": 25, "seed": 1}
-        plan["settings"] = population(OCCASIONS, marked) | rates
-        with tempfile.TemporaryDirectory() as folder:
-            summary = bj.study(plan, out=folder, workers=workers).tables["summary"]
-        for model, rows in summary.groupby("method", sort=False):
+        plan["settings"] = size | rates
+        for model, rows in study_summary(plan).groupby("method", sort=False):
+            if "phi_sd" not in rates and np.ndim(rates["phi"]):  # a trend has no such truth
+                rows = rows[~rows.parameter.str.endswith("_sd")]
             cells = [_shares(100 * rows.coverage[rows.parameter == x].dropna()) for x in COLUMNS]
             print(f"| {design} | {model} | {' | '.join(cells)} | {rows.failed.max()} |", flush=True)
 
@@ -56,7 +60,11 @@ def _shares(values) -> str:
 def cost(seeds: int) -> None:
     print(f"{hardware()}\nSeconds, as the median over {seeds} studies")
     print("| Occasions | Truth | `~time` | `~(1\\|time)` | Ratio | Largest |\n|" + " --- |" * 6)
-    truths = {"random": VARYING, "none": DESIGNS["none"][0], "long-lived": VARYING | {"phi": 0.95}}
+    truths = {
+        "random": VARYING,
+        "none": DESIGNS["none"][0],
+        "long-lived": VARYING | {"phi": 0.9, "phi_sd": 0.1},
+    }
     for occasions in (15, 100):
         for name, rates in truths.items():
             times = []
@@ -78,11 +86,10 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["coverage", "cost"])
     parser.add_argument("--studies", type=int)
     parser.add_argument("--designs", nargs="+", default=list(DESIGNS))
-    parser.add_argument("--kind", choices=["batch", "open"], default="batch")
+    parser.add_argument("--kind", choices=["batch", "open", "robust"], default="batch")
     parser.add_argument("--marked", type=int, default=2000)
-    parser.add_argument("--workers", type=int, default=1)
     given = parser.parse_args()
     if given.what == "cost":
         cost(given.studies or 5)
     else:
-        coverage(given.studies or 500, given.designs, given.kind, given.marked, given.workers)
+        coverage(given.studies or 500, given.designs, given.kind, given.marked)

@@ -77,6 +77,12 @@ class Block:
         ends = np.cumsum([self.fixed_size, *(len(effect.names) for effect in self.effects)])
         return [slice(*pair) for pair in pairwise(ends.tolist())]
 
+    @property
+    def mean_df(self) -> float:
+        """The degrees of freedom of the mean rate: one fewer than any random effect's levels."""
+        grouped = [x for x in self.effects if not (x.is_smooth or x.local)]
+        return min((len(x.names) - 2.0 for x in grouped), default=np.inf)  # one name is spare
+
     def mean_rows(self) -> np.ndarray:
         """A row for each value of the mean rate."""
         free = np.flatnonzero(np.isnan(self.fixed))

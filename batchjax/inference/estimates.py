@@ -8,6 +8,7 @@ import pandas as pd
 
 from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Fitted, Maxima, fitted_at
+from batchjax.inference.intervals import quantile
 from batchjax.inference.optimiser import Status
 from batchjax.inference.parameters import SMOOTHS, Target
 from batchjax.inference.profile import profile
@@ -182,7 +183,7 @@ class _Profiler:
             matrix,
             target.offset[rows[first]],
             target.link,
-            self.maxima.quantiles(target, found.level)[own, rows[first]] * np.sqrt(inflation),
+            quantile(found.level, target.df) * np.sqrt(inflation),
             se,
             sets=np.array([found.fits[i].row for i in own]),
             tolerance=likelihood.tolerance,

@@ -14,7 +14,7 @@ from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.likelihood import Likelihood
 from batchjax.inference.links import FREE
 from batchjax.inference.optimiser import TOLERANCE, Optimum, Status
-from batchjax.inference.parameters import MEANS, Parameters, Target
+from batchjax.inference.parameters import Parameters, Target
 from batchjax.inference.rows import NEAR_EDGE, Columns, wald_columns
 from batchjax.inference.variation import Variation
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
@@ -155,36 +155,14 @@ class Maxima(NamedTuple):
             self.covariance,
             self.redundant,
             level,
+            target.df,
         )
-        if target.table == MEANS:
-            predictor = self.theta @ target.matrix.T + target.offset
-            reach = self.quantiles(target, level) * np.sqrt(self.covariance.variance(target.matrix))
-            for name, end in (("lower", predictor - reach), ("upper", predictor + reach)):
-                columns[name] = np.where(columns["status"] == OK, target.link.inverse(end), np.nan)
-            columns["df"] = self.degrees_of_freedom(target)
+        if np.isfinite(target.df):
+            columns["df"] = np.full(columns["se"].shape, target.df)
         held = ~np.isnan(target.fixed)
         for name in ("estimate", "se", "lower", "upper"):
             columns[name][:, held] = 0.0 if name == "se" else target.fixed[held]
         return columns
-
-    def degrees_of_freedom(self, target: Target) -> np.ndarray:
-        """Those of a mean rate's standard error, as ``[set, row]``."""
-        variances = self.covariance.variance(target.matrix)
-        return np.array(
-            [
-                each.degrees_of_freedom(target.matrix, variance) if each else np.inf + variance
-                for each, variance in zip(self.variations, variances, strict=True)
-            ]
-        )
-
-    def quantiles(self, target: Target, level: float) -> np.ndarray:
-        """The standard errors in each half of an interval. A mean rate's error rests on few levels,
-        so it gets Student's quantile."""
-        if target.table != MEANS:
-            return np.full((len(self.theta), len(target.matrix)), normal_quantile(level))
-        from scipy.special import stdtrit
-
-        return stdtrit(self.degrees_of_freedom(target), (1 + level) / 2)
 
 
 def fitted_at(likelihood: Likelihood, found: Optimum, rows: np.ndarray) -> list[Fitted]:

@@ -91,11 +91,6 @@ class Formula:
         grouped = (name for term in self.groupings for name in term.variables)
         self.variables = tuple(dict.fromkeys([*self.mean_variables, *grouped]))
 
-    @property
-    def is_mixed(self) -> bool:
-        """Whether it has random effects or smooths."""
-        return bool(self.groupings or self.smooths)
-
     def plus(self, *terms: str) -> str:
         """The text with further terms."""
         return "~" + "+".join(terms if self.text == "~1" else [self.text[1:], *terms])

@@ -14,11 +14,11 @@ def normal_quantile(level: float) -> float:
 
 
 def wald(
-    link: Link, predictor: np.ndarray, variance: np.ndarray, level: float
+    link: Link, predictor: np.ndarray, variance: np.ndarray, level: float, df: float = np.inf
 ) -> dict[str, np.ndarray]:
     """The estimate, its standard error and its interval, from a predictor and its variance."""
     se = np.sqrt(variance)
-    reach = normal_quantile(level) * se
+    reach = quantile(level, df) * se
     return {
         "estimate": link.inverse(predictor),
         "se": link.slope(predictor) * se,
@@ -39,3 +39,12 @@ def abundance_interval(
         spread = np.sqrt(np.log1p(np.where(unseen > 0, se / unseen, 0 * se) ** 2))
         factor = np.exp(normal_quantile(level) * spread)
         return seen + unseen / factor, seen + unseen * factor
+
+
+def quantile(level: float, df: float) -> float:
+    """As ``normal_quantile``, or Student's where the degrees of freedom are finite."""
+    if not np.isfinite(df):
+        return normal_quantile(level)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, (1 + level) / 2))

@@ -32,9 +32,7 @@ class Solved(NamedTuple):
     curvature: np.ndarray  # [term, term]
     information: np.ndarray  # [term, term]
     freedom: np.ndarray  # [term]: the effective number of parameters
-    moves: np.ndarray  # [term, size]: the derivative of the mode of theta
-    moved_fit: np.ndarray  # [term, term]: the likelihood's information along those moves
-    widening: np.ndarray  # [term, size, size]: the derivative of the covariance of theta
+    moved_fit: np.ndarray  # [term, term]: the likelihood's information along the mode's moves
     local_logdet: float
     mode: np.ndarray  # of theta, with the fixed effects measured from the point of expansion
     covariance: np.ndarray
@@ -128,10 +126,6 @@ class Marginal:
 
         rest = np.eye(inverse.shape[-1]) - inverse  # Q, but for what passes through theta
         rows = [follow * local[..., None] for _, local in masks]
-        passed = [
-            spread * own + spread @ _inner(x, x) if x.any() else spread * own
-            for (own, _), x in zip(masks, rows, strict=True)
-        ]
         freedom, squares = np.zeros(len(sd)), np.zeros((len(sd), len(sd)))
         for j, (own, local) in enumerate(masks):
             freedom[j] = np.sum(1 - np.diag(spread)[own]) + np.einsum("bii,bi", rest, local)
@@ -156,9 +150,7 @@ class Marginal:
             np.diag(slope) + squares / 2 - flat @ (flat - moved).T,
             squares / 2,
             freedom,
-            moved[:, : len(z)] * scale,
             moved @ (flat - moved * random).T,
-            np.array([x @ spread * np.outer(scale, scale) for x in passed]),
             local_logdet,
             z * scale,
             spread * np.outer(scale, scale),

@@ -63,6 +63,11 @@ def _explain(cells: Cells, suspects: Suspects) -> tuple[list[Suspect], bool]:
         kept = values > 1e-9
         return errors @ errors - np.sum(along[kept] ** 2 / values[kept]), len(errors) - kept.sum()
 
+    # Noise in single counts is largest in the large counts, and would pass for any pattern.
+    squares, df = left(suspects.terms)
+    if is_noisy := df > 0 and is_poor(squares / df, df):
+        spread = np.sqrt(1 + (squares / df - 1) * scale**2 / np.mean(scale**2))
+        errors, scale = errors / spread, scale / spread
     found: list[Suspect] = []
     waiting, (squares, df) = list(suspects.terms), left([])
     while waiting and df > 0 and squares > df:
@@ -78,4 +83,4 @@ def _explain(cells: Cells, suspects: Suspects) -> tuple[list[Suspect], bool]:
             break
         found.append(waiting.pop(best))
         squares, df = tried[best]
-    return found, df > 0 and is_poor(squares / df, df)
+    return found, is_noisy or (df > 0 and is_poor(squares / df, df))

@@ -28,6 +28,7 @@ class Target(NamedTuple):
     offset: np.ndarray
     fixed: np.ndarray  # the value that the user fixed, or NaN
     table: str | None = None  # MEANS or SMOOTHS, for rows that are not among the estimates
+    df: float = np.inf  # of Student's quantile
 
 
 class RandomTerm(NamedTuple):
@@ -113,7 +114,13 @@ class Parameters:
             labels = [block.label(row, block.mean_keys) for row in rows]
             matrix = self.widen(name, block.matrix[rows]) * ~self.grouped
             targets[f"{name} mean"] = Target(
-                labels, block.link, matrix, block.offset[rows], block.fixed[rows], MEANS
+                labels,
+                block.link,
+                matrix,
+                block.offset[rows],
+                block.fixed[rows],
+                MEANS,
+                block.mean_df,
             )
         for term in block.formula.smooths if block.effects else ():
             variable = term.argument.variables[0]

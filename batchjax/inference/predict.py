@@ -12,7 +12,6 @@ from batchjax.errors import InputError
 from batchjax.inference.block import Block
 from batchjax.inference.design import Design
 from batchjax.inference.intervals import wald
-from batchjax.inference.parameters import MEANS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,9 +81,9 @@ def predictions(result: Result, wanted: list[Wanted]) -> pd.DataFrame:
         unknown = (np.abs(weights[:, np.isnan(beta)]) > 1e-9).any(axis=1) | np.isnan(offset)
         predictor = np.where(unknown, np.nan, weights @ np.nan_to_num(beta) + offset)
         variance = np.maximum(((weights @ vcov) * weights).sum(axis=1), 0)
-        numbers = wald(block.link, predictor, variance, result.model["level"])
-        if block.formula.groupings and not weights[:, _grouped(block)].any():
-            numbers |= _mean_interval(result, block, predictor, variance)
+        is_mean = not (weights[:, _grouped(block)].any() or result.model.get("bayes"))
+        df = block.mean_df if is_mean else np.inf
+        numbers = wald(block.link, predictor, variance, result.model["level"], df)
         status = np.where(unknown, UNIDENTIFIED, OK).tolist()
         parts.append(
             pd.DataFrame({"parameter": block.name, **columns, **numbers, "status": status})
@@ -96,23 +95,6 @@ def predictions(result: Result, wanted: list[Wanted]) -> pd.DataFrame:
 
 def _grouped(block: Block) -> np.ndarray:
     return np.char.startswith(block.term_names, "(1|")
-
-
-def _mean_interval(
-    result: Result, block: Block, predictor: np.ndarray, variance: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Student's interval, with the fewest degrees of freedom of the fit's own mean rates."""
-    from scipy.special import stdtrit
-
-    means = result.tables[MEANS]
-    if "df" not in means:  # a posterior has allowed for the variances already
-        return {}
-    df = means.loc[means["parameter"] == block.name, "df"].min()
-    reach = stdtrit(df, (1 + result.model["level"]) / 2) * np.sqrt(variance)
-    return {
-        "lower": block.link.inverse(predictor - reach),
-        "upper": block.link.inverse(predictor + reach),
-    }
 
 
 def _like(name: str, values: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -62,8 +62,8 @@ def _refit_mixed(
 ) -> tuple[Simulates, Maxima, Maxima]:
     """One replicate with new random effects, and with its smooths as they were fitted.
 
-    A refit estimates its own effects, and not the real ones. So the last result is the fit less
-    that refit's error, in each parameter that has random terms.
+    A refit estimates its own effects, and not the real ones. So the last result is the fit plus
+    that refit's error.
     """
     assert fitted.variation
     parameters, sd = fitted.parameters, np.append(fitted.variation.sd, 0)
@@ -73,9 +73,7 @@ def _refit_mixed(
     first = np.where(parameters.grouped, drawn, start)[None]
     variances = np.maximum(fitted.variation.variances, FIRST_VARIANCE / 10)
     maxima = Maxima.of(maximise_mixed(copies.likelihood(), first, restarts=0, variances=variances))
-    theta = maxima.theta.copy()
-    for place in (parameters.slices[name] for name in {x.parameter for x in parameters.random}):
-        theta[:, place] = (fitted.theta + truth - maxima.theta)[:, place]
+    theta = fitted.theta + maxima.theta - truth
     return copies, maxima, maxima._replace(optimum=maxima.optimum._replace(theta=theta))
 
 

@@ -57,6 +57,7 @@ def wald_columns(
     spread: Covariance,
     redundant: np.ndarray,
     level: float,
+    df: float = np.inf,
 ) -> dict[str, np.ndarray]:
     """``estimate``, ``se``, ``lower``, ``upper`` and ``status`` for rows of a design matrix.
 
@@ -64,7 +65,7 @@ def wald_columns(
     """
     predictor = theta @ matrix.T + offset
     variance = spread.variance(matrix)
-    columns = wald(link, predictor, variance, level)
+    columns = wald(link, predictor, variance, level, df)
     identified = unmoved(matrix, redundant)
     good = spread.estimable(matrix) & identified
     distance = np.abs(columns["estimate"][..., None] - link.limits)

@@ -18,6 +18,7 @@ from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 VARIATION = "variation"  # the name of the quantity, and of its table
 TOLERANCE = 1e-8  # of the variances' own search
+_VAGUE = 0.2  # a range of standard deviations, on the scale of the link
 _GRID = 1.5  # the ratio of one standard deviation to the last
 _FEW = 1.0  # the information in a typical level: that of about five animals
 
@@ -34,19 +35,10 @@ class Variation(NamedTuple):
     conditional_loglik: float
     marginal_loglik: float
     added_covariance: np.ndarray  # to that of theta, for not knowing the variances
-    grouped_widening: np.ndarray  # [term, size, size]: see ``Solved.widening``
-    grouped_covariance: np.ndarray  # the expected one of those terms' log variances
 
     @property
     def sd(self) -> np.ndarray:
         return np.sqrt(self.variances) * ~self.at_zero
-
-    def degrees_of_freedom(self, matrix: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Satterthwaite's, for mean rates with this ``variance``. They are at least 2, since
-        the formula does not know that a variance cannot be negative."""
-        slopes = np.einsum("tri,ri->rt", matrix @ self.grouped_widening, matrix)
-        spread = np.einsum("rt,tu,ru->r", slopes, self.grouped_covariance, slopes)
-        return np.maximum(2 * variance**2 / np.maximum(spread, 1e-12 * variance**2 + 1e-300), 2)
 
     def columns(self, level: float) -> Columns:
         """Each standard deviation, with an interval from the profile of the approximation."""
@@ -120,14 +112,12 @@ def variation_at(
     if np.linalg.eigvalsh(observed - 0.25 * found.information * inside)[0] < 0:
         observed = found.information * inside
     log_covariance = _inverse(observed)
-    grouped = np.flatnonzero([not term.effect.is_smooth for term in parameters.random])
     sd = np.sqrt(variances)[parameters.owner[random]]
     logdet = np.linalg.slogdet(-hessian[np.ix_(random, random)] * np.outer(sd, sd))[1]
-    # Kass and Steffey (1989), for the random effects
-    moves = found.moves[grouped]
-    added = moves.T @ log_covariance[np.ix_(grouped, grouped)] @ moves
-    for term in np.setdiff1d(marginal.terms, grouped):
-        added += _added_by_smooth(marginal, variances, found, term)
+    added = [
+        _added_covariance(marginal, variances, found, number, term.effect.is_smooth)
+        for number, term in enumerate(parameters.random)
+    ]
     return Variation(
         marginal,
         variances,
@@ -137,36 +127,36 @@ def variation_at(
         at.local,
         float(at.value),
         float(value - (logdet + found.local_logdet) / 2),
-        added,
-        found.widening[grouped],
-        _inverse(found.information)[np.ix_(grouped, grouped)],
+        np.sum(added, axis=0),
     )
 
 
-def _added_by_smooth(
-    marginal: Marginal, variances: np.ndarray, found: Solved, term: int
+def _added_covariance(
+    marginal: Marginal, variances: np.ndarray, found: Solved, term: int, is_smooth: bool
 ) -> np.ndarray:
-    """What the squared error of theta gains, on average over one smooth's standard deviation.
+    """What the squared error of theta gains, on average over one term's variance.
 
-    That rests on a few effective parameters, and is often 0 where the truth is curved, so no
-    expansion about its estimate will do. The weights are its likelihood times a flat prior on the
-    variance.
+    A variance is often 0 where the truth is not, so no expansion about its estimate will do. The
+    weights are its likelihood times a prior that is flat in the standard deviation, or for a
+    smooth, whose truth is seldom a typical draw, in the variance. Where that likelihood is narrower
+    than ``_VAGUE`` the gain is scaled down with it, since rates are then constant or well known.
     """
-    total, added = 0.0, np.zeros_like(found.covariance)
-    first = np.sqrt(max(variances[term], min(1e4 * marginal.floor[term], 0.01)))
-    most = max(3 * first, 1.0)  # the expansion of the likelihood says little of larger bends
+    total, width, added = 0.0, 0.0, np.zeros_like(found.covariance)
+    first = np.sqrt(max(variances[term], min(1e5 * marginal.floor[term], 0.01)))
+    most = max(3 * first, 1.0)  # the expansion says little of larger effects
     for ratio, sd in ((_GRID, first), (1 / _GRID, first / _GRID)):
         while sd < most:
             other = marginal.solve(np.where(marginal.terms == term, sd**2, variances))
             if other is None:
                 break
-            weight, move = sd**2 * np.exp(other.value - found.value), other.mode - found.mode
-            total += weight
+            likelihood, move = np.exp(other.value - found.value), other.mode - found.mode
+            weight = likelihood * sd ** (2 if is_smooth else 1)
+            total, width = total + weight, width + likelihood * sd * np.log(_GRID)
             added += weight * (other.covariance - found.covariance + np.outer(move, move))
-            if weight < 1e-3 * total:
+            if weight < 1e-2 * total:
                 break
             sd *= ratio
-    return added / total if total else added
+    return added * min(width / _VAGUE, 1) / total if total else added
 
 
 def no_variation(terms: int) -> Columns:

@@ -113,7 +113,7 @@ def _random_terms(result: Result) -> Sentences:
             "allow for their estimation."
         )
     if "df" in result.tables.get("means", ()):
-        yield "Intervals for mean rates use Student's t, with Satterthwaite's degrees of freedom."
+        yield "Intervals for mean rates use Student's t, on the number of levels less one."
 
 
 def _intervals(result: Result, source: str = "the observed information") -> Sentences:

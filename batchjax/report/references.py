@@ -49,7 +49,7 @@ REFERENCES = {
     "shape models. Biometrics 73, 1071-1081.",
     "Wood et al. 2016": "Wood, S. N., Pya, N. and Säfken, B. (2016). Smoothing parameter and model "
     "selection for general smooth models. Journal of the American Statistical Association 111, "
-    "1548-1563.",
+    "1548-1575.",
     "Yauck 2019": "Yauck, M. (2019). Estimation de la taille de la population dans les expériences "
     "de capture-recapture. PhD thesis, Université Laval, Québec.",
 }

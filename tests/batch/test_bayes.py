@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -110,8 +111,8 @@ def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
     model = BatchDesign(DATA, Specification.parse(DATA, recruitment="per-capita"))
     placement = place()
     objective = MarkedObjective(model, DATA.counts, model.taken, placement, placement.budget())
-    prior, _ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
-    target = posterior(objective, prior, counter_for(objective).unmarked_arrays(), 64)
+    prior, *_ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
+    target = posterior(objective, prior, None, counter_for(objective).unmarked_arrays(), 64)
     phi, p = 0.7, 0.4
     theta = model.parameters.start({"phi": phi, "p": p, "initial": np.exp(3), "recruitment": 0.3})
     with jax.enable_x64(True):
@@ -212,3 +213,19 @@ def test_without_the_extra_the_command_says_how_to_get_it(monkeypatch, tmp_path,
     (tmp_path / "counts.csv").write_text("12,4,3\n0,9,4\n0,0,5\n")
     assert run(["fit", str(tmp_path / "counts.csv"), "--bayes"]) == 2
     assert ".[bayes]" in capsys.readouterr().err
+
+
+def test_a_random_effect_matches_quadrature():
+    seen, recaptures = np.array([9, 21, 14, 30, 12]), np.zeros((6, 6))
+    recaptures[0, 1:] = seen
+    data = bj.BatchData([60, 0, 0, 0, 0, 0], recaptures)
+    result = bj.fit(data, p="~(1|time)", fix="phi=1", bayes=True, chains=2, warmup=500, draws=2000)
+    mean, sd, z = GRID[:, None, None], 4 * GRID[None, :, None], np.linspace(-6, 6, 241)
+    p = expit(np.log(mean / (1 - mean)) + sd * z)
+    each = [(p**count * (1 - p) ** (60 - count)) @ stats.norm.pdf(z) for count in seen]
+    weight = np.prod(each, axis=0) * np.exp(-sd[..., 0])
+    for table, values in (("means", mean), ("variation", sd)):
+        rows = replace(result, estimates=result.tables[table])
+        agrees(rows, "p", weight, np.broadcast_to(values[..., 0], weight.shape))
+    assert result.converged
+    assert {"p_sd", "p_mean"} <= set(bj.to_arviz(result).posterior)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.footprint import objective_bytes
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.inference.compiled import pad_to
+from batchjax.inference.mixed import FIRST_VARIANCE
 from batchjax.inference.optimiser import Derivatives, maximise
 from batchjax_kernels.batch import study
 
@@ -38,8 +40,7 @@ def rough_start(objective: MarkedObjective) -> np.ndarray:
 def starting_values(objective: MarkedObjective) -> np.ndarray:
     """Each data set's Huggins estimate, found roughly and kept off the edges."""
     design, theta = objective.design, rough_start(objective)
-    if design.marked.random:  # unpenalised, their coefficients would have no estimate
-        return theta
+    ridge = (design.marked.owner >= 0) / FIRST_VARIANCE  # random terms have no estimate without it
     pseudo = objective.pseudo(design.taken)
     whole = objective.plan.shape._replace(cohorts=pseudo.trials.shape[1], states=0)
     if design.size >= _MANY_PARAMETERS and 2 * objective_bytes(whole, 0) < objective.budget.size:
@@ -48,12 +49,20 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
         for i, start in enumerate(pad_to(theta, (len(theta), whole.size))):
             own = study.Pseudo(pseudo.trials[i], pseudo.seen[i])
             with jax.default_device(objective.placement.host):
-                near = approach(_pseudo_loglik(design.links), start, objective.layout, own)
+                near = approach(
+                    _pseudo_loglik(design.links),
+                    start,
+                    objective.layout,
+                    own,
+                    pad_to(ridge, start.shape),
+                )
             theta[i] = near[: design.size]
     elif objective.method != "huggins":
 
         def huggins(points: np.ndarray, rows: np.ndarray) -> Derivatives:
-            return objective.derivatives(points, rows, pseudo, exact=False)[:3]
+            value, gradient, hessian = objective.derivatives(points, rows, pseudo, exact=False)[:3]
+            pull = ridge * points
+            return value - (pull * points).sum(1) / 2, gradient - pull, hessian - np.diag(ridge)
 
         theta = maximise(huggins, theta, design.marked.kinds, goal=0.1, max_steps=12).theta
     return np.where(np.abs(theta) > 12, 4 * np.sign(theta), theta)
@@ -61,4 +70,7 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
 
 @cache
 def _pseudo_loglik(links: tuple[str, str]) -> Callable[..., jax.Array]:
-    return lambda theta, layout, pseudo: study.objective(theta, None, layout, pseudo, None, links)
+    def loglik(theta: jax.Array, layout: Any, pseudo: Any, ridge: jax.Array) -> jax.Array:
+        return study.objective(theta, None, layout, pseudo, None, links) - ridge @ theta**2 / 2
+
+    return loglik

@@ -143,9 +143,18 @@ class RobustDesign(Design):
         )
         if self.models.among("Mh", "Mth").any():
             return suspects
+        part, day = np.asarray(labels["part"]), np.asarray(labels["secondary"].fillna(0), int)
+        for i, term in enumerate(suspects.terms):
+            if term.parameter == "p" and term.term == "(1|time)":
+                # Given the number caught, these counts move with p in ways of their own.
+                kind = (part == "first") + 2 * (part == "once")
+                days_left = np.array(self.models.lengths)[term.levels[:, 0] - 1] - day
+                weights = np.where(kind == 1, days_left, 1.0)[:, None]
+                suspects.terms[i] = term._replace(
+                    levels=3 * term.levels + kind[:, None], weights=weights
+                )
         if not (self.models.among("Mt").any() or "secondary" in formulas["p"][1].variables):
-            within = np.isin(labels["part"], ("first", "again"))[:, None]
-            day = np.asarray(labels["secondary"].fillna(0), int)
+            within = np.isin(part, ("first", "again"))[:, None]
             place = np.unique(
                 np.asarray(labels["occasion"]) * (day.max() + 1) + day, return_inverse=True
             )[1]

@@ -131,7 +131,7 @@ def _mean(axes: Axes, result: Result, name: str) -> None:
         own = means[means["parameter"] == name]
         if len(own) == 1:
             _level(axes, own, GREY)
-            axes.set_title(f"{axes.get_title()}, with its mean in grey")
+            axes.set_title(f"{axes.get_title('left')}, with its mean in grey")
 
 
 def smooths(result: Result) -> Plot:
