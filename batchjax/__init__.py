@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from batchjax.batch.bayes.export import to_arviz
     from batchjax.batch.fit import fit
     from batchjax.batch.loglik import loglik
-    from batchjax.data.batch import BatchData
+    from batchjax.data.batch import BatchData, MarkData
     from batchjax.data.batch.read import read_batch
     from batchjax.data.histories import HistoryData
     from batchjax.data.histories.read import read_histories
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "BatchData": "data.batch",
     "HistoryData": "data.histories",
+    "MarkData": "data.batch",
     "Result": "inference.result",
     "closed": "histories.closed",
     "compare": "families",
@@ -59,6 +60,7 @@ __all__ = [
     "EstimationError",
     "HistoryData",
     "InputError",
+    "MarkData",
     "Result",
     "__version__",
     "closed",

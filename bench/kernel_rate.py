@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 
 import batchjax as bj
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.engine.sums import Sums
+from batchjax.batch.specification import Specification
 from batchjax.inference.devices import place
 from bench.timing import timed
 
@@ -20,7 +21,7 @@ def main() -> None:
     for occasions in (30, 100):
         data = bj.simulate("batch", releases=10_000, occasions=occasions, phi=0.8, p=0.3).data
         model = BatchDesign(data, Specification())
-        objective = MarkedObjective(model, data.counts, model.taken, place(), place().budget())
+        objective = MarkedObjective(model, data.mark_counts, model.taken, place(), place().budget())
         ((_, *inputs),) = objective.sum_inputs(rough_start(objective)[0])
         sums: Sums = objective.sums
         sums(*inputs)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from batchjax.batch.design import BatchDesign
-from batchjax.data.batch import Counts
+from batchjax.data.batch import MarkCounts
 from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Maxima
 from batchjax.inference.intervals import abundance_interval, normal_quantile
 from batchjax.inference.rows import Columns, wald_columns
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
-_OF_MARKED = {"cohort", "age"}
+_OF_MARKED = {"mark", "cohort", "age"}
 
 
 class CaptureDesign(NamedTuple):
@@ -41,7 +41,7 @@ def capture_design(design: BatchDesign) -> CaptureDesign:
         )
     if len(absent := np.flatnonzero(row < 0)):
         group, occasion = np.unravel_index(absent, (groups, k))
-        variables = design.grid.cells(group, occasion, occasion)[1]
+        variables = design.variables.cells(group, np.full_like(group, -1), occasion)[1]
         columns = {name: variable.values for name, variable in variables.items()}
         matrix[absent], offset[absent] = block.at(columns, len(absent))
     is_free = (row < 0) | np.isnan(block.fixed[row])
@@ -53,15 +53,15 @@ def capture_design(design: BatchDesign) -> CaptureDesign:
 
 
 def _follows_animals(design: BatchDesign, names: tuple[str, ...]) -> bool:
-    variables = design.grid.cells(*np.zeros((3, 1), int))[1]
+    variables = design.variables.cells(*np.zeros((3, 1), int))[1]
     return any(_OF_MARKED & set(variables[name].keys) for name in names)
 
 
 def _unevenness(design: BatchDesign) -> np.ndarray:
     """The standard deviation of a catch's mean effect, where each cohort has an effect of its own
     and so do the unmarked animals, all with a standard deviation of 1."""
-    counts = design.data.counts
-    marked = np.nan_to_num(counts.recaptures)
+    counts = design.counts
+    marked = np.nan_to_num(counts.recaptures) * (not design.specification.reared)
     unmarked = np.nan_to_num(design.catch(counts)) - marked.sum(axis=1)
     parts = np.concatenate([marked, np.maximum(unmarked, 0)[:, None]], axis=1)
     total = parts.sum(axis=1)
@@ -76,7 +76,8 @@ def capture_estimates(
 
 
 def varies_among_animals(design: BatchDesign) -> bool:
-    """Whether the mean ``p`` depends on cohort or age, neither of which an unmarked animal has."""
+    """Whether the mean ``p`` depends on mark, cohort or age, none of which an unmarked animal
+    has."""
     held = (key for fix in design.specification.fixes if fix.parameter == "p" for key in fix.where)
     return bool(_OF_MARKED & {*design.parameters["p"].mean_keys, *held})
 
@@ -84,7 +85,7 @@ def varies_among_animals(design: BatchDesign) -> bool:
 def abundance(
     design: BatchDesign,
     capture: CaptureDesign,
-    counts: Counts,
+    counts: MarkCounts,
     maxima: Maxima,
     capture_score: np.ndarray,
     level: float,
@@ -100,7 +101,9 @@ def abundance(
     p = capture_estimates(design, capture, maxima, level)
     shape = p["estimate"].shape
     caught = design.catch(counts).reshape(shape)
-    recaptured = np.nansum(counts.recaptures, axis=-2).reshape(shape)
+    recaptured = np.nansum(counts.recaptures, axis=-2).reshape(shape) * (
+        not design.specification.reared
+    )
     chance = np.where(p["estimate"] > 0, p["estimate"], np.nan)
     estimate = caught / chance
     slope = link.slope(theta @ capture.matrix.T + capture.offset)

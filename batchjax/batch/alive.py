@@ -16,11 +16,11 @@ def alive_table(objective: MarkedObjective, fitted: Fitted, level: float) -> pd.
     from scipy.special import betaincinv
 
     design = objective.design
-    mean, variance, slopes = (x[design.followed] for x in objective.alive(fitted.theta))
+    at_catch = design.chains.at_catch
+    mean, variance, slopes = (x[at_catch] for x in objective.alive(fitted.theta))
     variance = np.maximum(variance, 0) + fitted.covariance.variance(slopes)
-    later = np.maximum.accumulate(objective.recaptures[0, :, ::-1], axis=1)[:, ::-1]
-    cohort, step = np.nonzero(design.followed)
-    least, most = later[cohort, step], objective.released[0, cohort]
+    cohort, step = np.nonzero(at_catch)
+    least, most = (x[0][at_catch] for x in objective.cells.alive_range())
     mean = np.clip(mean, least, most)  # only rounding can take it outside
     span = most - least + 1
     share = (mean - least + 0.5) / span

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchjax.batch.bayes.options import Sampling
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.joint.counts import checked_catch
 from batchjax.batch.options import Computing
-from batchjax.data.batch import BatchData
+from batchjax.batch.specification import Specification
+from batchjax.data.batch import MarkCounts
+from batchjax.data.batch.marks import at_large
 from batchjax.data.batch.read import read_batch
 from batchjax.data.inputs import Inputs
 from batchjax.errors import EstimationError, InputError
@@ -37,6 +39,11 @@ def fit(
     recruitment: str | None = None,
     unmarked: str = "removed",
     recruits: str = "~1",
+    recaptures: str = "returned",
+    reared: bool = False,
+    lead: float | None = None,
+    periods: Any = None,
+    retention: Any = None,
     method: str = "auto",
     max_memory: str | float | None = None,
     exact_until: int | None = None,
@@ -62,7 +69,7 @@ def fit(
     """Estimate survival, capture and abundance from batch-mark counts.
 
     Args:
-        data: A ``BatchData``, or anything that ``read_batch`` reads.
+        data: A ``BatchData`` or ``MarkData``, or anything that ``read_batch`` reads.
         phi, p: Formulas for survival and capture, such as ``~time``, ``~log(effort) + (1|time)``
             or ``~s(Time)``.
         phi_link, p_link: ``logit`` or ``cloglog``.
@@ -73,6 +80,12 @@ def fit(
         recruitment: ``poisson`` or ``per-capita``, to model the unmarked animals too.
         unmarked: Whether those caught and not marked were ``removed`` or ``returned``.
         recruits: The formula for recruitment.
+        recaptures: Whether they were ``returned``, or all ``removed``, as in lethal traps.
+        reared: The animals released were brought in. ``N`` is then of wild animals alone.
+        lead: Each reared release came this long before its occasion's catch.
+        periods: The occasions in each primary period, such as ``4x3``. None die within a period.
+        retention: The chance that a mark lasts for ``per`` time units, or a table of a trial with
+            the columns ``age``, ``checked`` and ``retained``.
         method: ``auto`` is exact as far as memory allows; ``exact`` refuses to fall back;
             ``huggins`` uses the pseudo-likelihood throughout.
         max_memory: The budget for the computation's buffers, such as ``2GB``.
@@ -112,6 +125,11 @@ def fit(
         recruitment=recruitment,
         unmarked=unmarked,
         recruits=recruits,
+        recaptures=recaptures,
+        reared=reared,
+        lead=lead,
+        periods=periods,
+        retention=retention,
         inputs=inputs,
     )
     computing = Computing(method, max_memory, exact_until, device, precision)
@@ -127,8 +145,8 @@ def fit(
     if alive and bayes:
         raise InputError("--alive belongs to maximum likelihood, and not to --bayes.")
     if recruitment:
-        checked_catch(data, specification.unmarked)
-    check_estimable(data)
+        checked_catch(data, specification)
+    check_estimable(specification.counts(data), specification.lead is not None)
     design = BatchDesign(data, specification, blocked=not (bayes or alive))
     if design.parameters.random and (computing.method == "huggins" or exact_until is not None):
         raise InputError(
@@ -173,15 +191,14 @@ def _plan_only(objective: MarkedObjective) -> Result:
     )
 
 
-def check_estimable(data: BatchData) -> None:
+def check_estimable(counts: MarkCounts, lead: bool) -> None:
     """Say why, where the counts allow no estimate under any model."""
-    releases, recaptures, _ = data.counts
-    if not releases[:, :-1].any():
+    if not at_large(counts.released, lead).any():
         raise EstimationError(
             "No estimate exists: no animal was marked before the last occasion, so none could be "
             "recaptured."
         )
-    if not np.nansum(recaptures):
+    if not np.nansum(counts.recaptures):
         raise EstimationError(
             "No estimate exists: no marked animal was ever recaptured. That happens if all died or "
             "if all were missed, and the counts cannot tell which."
@@ -195,7 +212,9 @@ def check_possible(design: BatchDesign) -> None:
         return
     from batchjax.batch.loglik import impossible_cohorts
 
-    if len(cohorts := impossible_cohorts(design, phi[design.cell_rows[0]], p[design.cell_rows[1]])):
+    survival = np.where((design.specification.retention in (None, 1)) | (phi == 0), phi, np.nan)
+    survival = survival[design.cell_rows[0]] ** design.chains.gap
+    if len(cohorts := impossible_cohorts(design, survival, p[design.cell_rows[1]])):
         place = ", ".join(f"{key} {values[0]}" for key, values in design.labels(cohorts).items())
         fixes = ", ".join(design.specification.fix or ())
         raise InputError(f"The counts of {place} are impossible with {fixes}.")

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.model import batch_model
 from batchjax.batch.options import Computing
-from batchjax.data.batch import BatchData, Counts
+from batchjax.batch.specification import Specification
+from batchjax.data.batch import BatchData, Counts, MarkCounts
 from batchjax.inference.devices import place
 from batchjax.inference.many import ManyFits, fit_stack
 
@@ -39,6 +40,21 @@ def estimate_many(
     design = BatchDesign(template, Specification.parse(template, **specification))
     grouped = (releases, np.triu(recaptures, 1), caught)
     counts = Counts(*(None if x is None else np.asarray(x, float)[:, None] for x in grouped))  # type: ignore[arg-type]
+    settings = (method, exact_until, max_memory, device, precision, level)
+    return fit_counts(design, MarkCounts.of(counts), *settings)
+
+
+def fit_counts(
+    design: BatchDesign,
+    counts: MarkCounts,
+    method: str = "exact",
+    exact_until: int | None = None,
+    max_memory: str | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    level: float = 0.95,
+) -> ManyFits:
+    """Fit a stack of data sets that have the releases and the gaps of the design's own."""
     exact, placement = design.exact_cells(method, exact_until), place(device, precision)
     objective = MarkedObjective(design, counts, exact, placement, placement.budget(max_memory))
     return fit_stack(batch_model(objective), level)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from batchjax.batch import abundance
+from batchjax.batch import abundance, reared
 from batchjax.batch.alive import alive_table
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.information import expected_derivatives, likelihood_of
@@ -15,9 +15,8 @@ from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.noise import CellNoise
 from batchjax.batch.engine.starts import starting_values
 from batchjax.batch.products import identified_products
-from batchjax.batch.simulate import draw_alive
-from batchjax.data.batch import Counts
-from batchjax.inference.compiled import ceil_div
+from batchjax.batch.simulate import draw_study, stacked
+from batchjax.inference.compiled import ceil_div, rows_of
 from batchjax.inference.estimates import Estimates
 from batchjax.inference.fitted import Fitted, Maxima
 from batchjax.inference.goodness import Cells
@@ -86,18 +85,25 @@ class MarkedModel(Simulates):
         on_edge = reported & (columns["status"] == BOUNDARY)
         columns["upper"] = np.where(on_edge, upper, columns["upper"])
         columns = unidentified(columns, reported & (p["status"][:, capture.row] == UNIDENTIFIED))
+        if reared.hides_among_wild(design):
+            columns = reared.wild_alone(
+                design, self.objective.cells, capture, columns, maxima, level
+            )
         labels = series_labels("N", design.data.groups, range(1, design.data.occasions + 1))
         return {"N": Quantity(labels, columns)}
 
     def report(
         self, estimates: Estimates, rows: dict[str, list[Row]], refits: Refits | None
     ) -> Findings:
-        objective = self.objective
+        objective, fitted = self.objective, estimates.fitted
         findings = self._abundance_findings(estimates, rows)
         if products := identified_products(self.design, estimates):
             findings.tables["products"] = estimate_table(products)
             told = [f"{row['parameter']} = {row['estimate']:.4g}" for row in products[:4]]
             findings.warnings.append(f"Only the product is identified: {'; '.join(told)}.")
+        findings.tables |= reared.tables(
+            self.design, rows, fitted.theta, fitted.covariance, estimates.level
+        )
         if self.alive and objective.method == "exact":
             findings.tables["alive"] = alive_table(objective, estimates.fitted, estimates.level)
         elif self.alive:
@@ -119,27 +125,27 @@ class MarkedModel(Simulates):
         self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
     ) -> Self:
         """Each data set has the same releases, and the estimated number of unmarked animals."""
-        design, counts, noise = self.design, self.design.data.counts, None
+        design, counts, noise = self.design, self.design.counts, None
         if self.noise and fitted.variation:
             owner = self.noise.effects.owner
             noise = self.noise.by_cell(
                 rngs[0].normal(size=owner.shape) * fitted.variation.sd[owner]
             )
-        survival, capture = (design.square(x) for x in design.rates(theta, noise))
-        survival, chance = np.roll(survival, -1, axis=-1), self._chance(theta)
         size = np.round(design.catch(counts) / self._chance(fitted.theta))
         sizes = size = size + (self._marked_alive(theta) - self._marked_alive(fitted.theta))
-        known = size < 1e15
-        size, chance = np.where(known, size, 0).astype(np.int64), np.where(known, chance, 0)
-        recaptures, caught = [], []
+        known, rates = size < 1e15, design.rates(theta, noise)
+        size, chance = (
+            np.where(known, size, 0).astype(np.int64),
+            np.where(known, self._chance(theta), 0),
+        )
+        studies = []
         for rng in rngs:
-            alive = draw_alive(rng, counts.releases, survival)
-            recaptures.append(rng.binomial(alive, capture))
-            unmarked = rng.binomial(np.maximum(size - alive.sum(axis=1), 0), chance)
-            caught.append(np.where(known, unmarked + recaptures[-1].sum(axis=1), np.nan))
-        releases = np.broadcast_to(counts.releases, np.shape(caught))
-        seen = np.where(np.isnan(counts.recaptures), np.nan, recaptures)
-        copies = type(self)(self.objective.of(Counts(releases, seen, np.array(caught))))
+            alive, study = draw_study(rng, design, counts, theta, rates)
+            marked = 0 if design.specification.reared else alive.sum(axis=1).astype(np.int64)
+            caught = rng.binomial(np.maximum(size - marked, 0), chance)
+            caught = np.where(known, caught + np.nansum(study.recaptures, axis=1), np.nan)
+            studies.append(study._replace(caught=caught))
+        copies = type(self)(self.objective.of(stacked(studies)))
         copies.sizes = sizes
         return copies
 
@@ -157,15 +163,17 @@ class MarkedModel(Simulates):
             # New random effects give a replicate its own abundance, by which it is judged.
             ours = np.round(self.design.catch(self.counts)[0] / self._chance(fitted.theta))
             scale = np.where(ours == copies.sizes, 1.0, ours / copies.sizes).ravel()
-            return {"N": self.design.catch(copies.counts).reshape(p.shape) / p * scale}
+            unmarked = self.design.catch(copies.counts).reshape(p.shape) / p * scale
+        return {
+            "N": unmarked - reared.lost_marks(self.design, copies.objective.cells, refits.theta)
+        }
 
     def cells(self, maxima: Maxima) -> Cells:
         noise = None
         if self.noise:
             noise = np.stack([self.noise.by_cell(x) for x in self._local(maxima)], axis=1)
-        chance = self.design.recapture_chance(maxima.theta, noise)
-        expected = self.objective.released[..., None] * chance
-        fields = (self.objective.recaptures, expected, expected * (1 - chance))
+        moments = self.objective.count_moments(maxima.theta, slice(None), noise)
+        fields = (self.objective.recaptures, *moments)
         return Cells(*(field[:, self.design.taken] for field in fields))
 
     def cell_labels(self) -> dict[str, Any]:
@@ -180,12 +188,13 @@ class MarkedModel(Simulates):
             .reshape(-1, self.design.data.occasions)
         )
 
-    def _marked_alive(self, theta: np.ndarray) -> np.ndarray:
-        """The number expected, by group and occasion."""
-        alive = self.objective.released[0, :, None] * np.cumprod(
-            self.design.rates(theta)[0], axis=-1
+    def _marked_alive(self, theta: np.ndarray) -> np.ndarray | float:
+        """The number expected that count towards N, by group and occasion."""
+        if self.design.specification.reared:
+            return 0.0
+        return np.round(
+            reared.marked_alive(self.design, rows_of(self.objective.cells, 0), theta)[0]
         )
-        return np.round(self.design.square(alive).sum(axis=1))
 
     def _local(self, maxima: Maxima) -> list[np.ndarray]:
         assert self.noise
@@ -201,15 +210,21 @@ class MarkedModel(Simulates):
         design, findings = self.design, Findings([row for each in rows.values() for row in each])
         if abundance.varies_among_animals(design):
             findings.warnings.append(
-                "N is not estimated: p depends on cohort or age, which unmarked animals lack."
+                "N is not estimated: p depends on mark, cohort or age, which unmarked animals lack."
             )
             return findings
-        if design.data.caught is None:
+        counts, is_reared = design.counts, design.specification.reared
+        if not is_reared and (counts.released.sum(axis=1) > design.catch(counts)).any():
+            findings.warnings.append(
+                "On some occasions more were released than caught. If the animals were brought in, "
+                "N counts them as wild ones: give --reared."
+            )
+        if counts.caught is None and not is_reared:
             findings.warnings.append(
                 "The data give no total catch, so N assumes that every unmarked animal caught was "
                 "marked. If some were not, N is too low: add a row labelled `caught`."
             )
-        uncounted = np.isnan(design.catch(design.data.counts)).ravel()
+        uncounted = np.isnan(design.catch(counts)).ravel()
         lost = np.array([row["status"] == UNIDENTIFIED for row in rows["N"]])
         for reason, which in (
             ("the total catch is not known", lost & uncounted),

@@ -20,12 +20,12 @@ def identified_products(design: BatchDesign, estimates: Estimates) -> list[Row]:
         name: estimates.quantities[name].columns["status"][0] == UNIDENTIFIED
         for name in ("phi", "p")
     }
-    affected = (lost["phi"][design.cell_rows[0]] & design.followed).any(axis=1)
+    affected = (lost["phi"][design.cell_rows[0]] & (design.chains.gap > 0)).any(axis=1)
     runs: dict[tuple[Any, ...], None] = {}
     for cohort in np.flatnonzero(affected):
-        (phi, p), gap = design.cell_rows[:, cohort].tolist(), design.gap[cohort].tolist()
+        (phi, p), gap = design.cell_rows[:, cohort].tolist(), design.chains.gap[cohort].tolist()
         for before, at in pairwise([-1, *np.flatnonzero(design.taken[cohort])]):
-            run = tuple(("phi", phi[t], gap[t]) for t in range(before + 1, at + 1))
+            run = tuple(("phi", phi[t], gap[t]) for t in range(before + 1, at + 1) if gap[t])
             if lost["p"][p[at]]:
                 run += (("p", p[at], 1.0),)
             if sum(lost[name][row] for name, row, _ in set(run)) > 1:

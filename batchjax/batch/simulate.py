@@ -1,6 +1,16 @@
 """Draw the recaptures of a batch-mark study."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
+
+from batchjax.data.batch import MarkCounts
+
+if TYPE_CHECKING:
+    from batchjax.batch.design import BatchDesign
 
 
 def draw_alive(
@@ -30,3 +40,42 @@ def draw_recaptures(
     """Recaptures ``[..., cohort, occasion]`` for ``releases[..., cohort]``; see ``draw_alive``."""
     alive = draw_alive(rng, releases, survival)
     return rng.binomial(alive, np.where(alive > 0, capture, 0.0))
+
+
+def draw_study(
+    rng: np.random.Generator,
+    design: BatchDesign,
+    counts: MarkCounts,
+    theta: np.ndarray,
+    rates: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, MarkCounts]:
+    """The numbers alive by mark, and a new study with the releases of ``counts``. Each count loses
+    the share to removals that it really did."""
+    chains = design.chains
+    observed = chains.cells(design.counts)
+    share = chains.removed_share(observed)
+    if share is not None and observed.removed is not None:
+        usual = observed.removed.sum() / max(observed.recaptures.sum(), 1)
+        share = np.where(observed.recaptures > 0, share, usual)
+    drawn = chains.draw(rng, chains.cells(counts), *rates, share)
+    alive, seen, removed = chains.by_mark(np.array(drawn))
+    return alive, MarkCounts(
+        counts.released,
+        np.where(np.isnan(design.counts.recaptures), np.nan, seen),
+        None,
+        None if design.counts.removed is None else removed,
+        draw_trial(rng, design, theta),
+    )
+
+
+def stacked(studies: Sequence[MarkCounts]) -> MarkCounts:
+    fields = zip(*studies, strict=True)
+    return MarkCounts(*(None if each[0] is None else np.array(each) for each in fields))  # type: ignore[arg-type]
+
+
+def draw_trial(rng: np.random.Generator, design: BatchDesign, theta: np.ndarray) -> Any:
+    """``MarkCounts.retained`` for a new study."""
+    if (trial := design.trial) is None:
+        return None
+    ages, checked = trial
+    return 1.0 * rng.binomial(checked.astype(np.int64), np.ravel(design.retention(theta)) ** ages)

@@ -30,7 +30,9 @@ def switch(name: str, help: str) -> Any:
 
 
 READING = {
-    "layout": text("name", "triangle, square or long; for histories columns, ch, inp or events."),
+    "layout": text(
+        "name", "triangle, square, long or marks; for histories columns, ch, inp or events."
+    ),
     "sheet": text("name", "The workbook's sheet: its name, or number from 1."),
     "encoding": text("name", "The text encoding, such as cp1252."),
     "decimal": text("point|comma", "The decimal mark."),
@@ -73,7 +75,14 @@ INFERENCE = RUN | {
     "chat": text("number|estimate", "The overdispersion c-hat, which multiplies variances."),
     "restarts": flag(int, "How many further starting points to try."),
 }
-BATCH = {
+MARKS = {
+    "recaptures": text("returned|removed", "removed: none goes back, as in lethal traps."),
+    "reared": switch("--reared", "The animals released were brought in, not caught."),
+    "lead": flag(float, "Each reared release came this long before its occasion's catch."),
+    "retention": text("rate|file", "The chance that a mark lasts a unit of time, or a trial."),
+    "periods": text("list", "The occasions in each primary period, such as 5,5,4 or 76x7."),
+}
+BATCH = MARKS | {
     "recruitment": text("poisson|per-capita", "Model the unmarked animals too."),
     "recruits": text("formula", "The model for recruitment, with --recruitment. Default: ~1."),
     "unmarked": text("removed|returned", "The fate of those caught, not marked. Default: removed."),
@@ -82,7 +91,7 @@ BATCH = {
     "precision": text("float64|float32", "The arithmetic of the sums. Default: float64."),
 }
 ROBUST = {
-    "periods": text("list", "The occasions in each primary period, such as 5,5,4 or 76x7."),
+    "periods": MARKS["periods"],
     "heterogeneity": text("darroch|poisson|gamma|chao", "For Mh and Mth. Default: darroch."),
     "shape": text("number", "The parameter of poisson (by default 2) or gamma (3.5)."),
     "variance": text("name", "autodiff (the default), closed-form, cla, alt or bootstrap."),
@@ -94,6 +103,10 @@ WORKERS = {
 }
 
 
+MARKING = {name: MARKS[name] for name in ("recaptures", "lead")} | {
+    "colours": flag(int, "Only this many marks, used in turn."),
+    "retention": flag(float, "The chance that a mark lasts from one visit to the next."),
+}
 SPREADS = {
     "phi_sd": flag(float, "Survival varies among occasions: the SD of its logit."),
     "p_sd": flag(float, "The same for capture."),

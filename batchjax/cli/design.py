@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 import batchjax as bj
-from batchjax.cli._flags import SPREADS, flag, text
+from batchjax.cli._flags import MARKING, MARKS, SPREADS, flag, text
 from batchjax.cli._frame import Options, analysis
 
 _OWN = {
@@ -15,6 +15,8 @@ _OWN = {
     "target_cv": flag(float, "The same, as a share of the value."),
     "method": text("exact|huggins", "The estimator to plan for. Default: exact."),
     **SPREADS,
+    **MARKING,
+    "periods": MARKS["periods"],
 }
 _Survival = Annotated[str, Option(metavar="<list>", help="Survival: one, or one per interval.")]
 _Capture = Annotated[str, Option(metavar="<list>", help="Capture: one, or one per later visit.")]

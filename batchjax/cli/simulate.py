@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import batchjax as bj
-from batchjax.cli._flags import SPREADS, flag, switch, text
+from batchjax.cli._flags import MARKING, MARKS, SPREADS, flag, switch, text
 from batchjax.cli._frame import Options, plain, say, tell
 
 _SETTINGS = {
@@ -15,20 +15,24 @@ _SETTINGS = {
     "releases": text("list", "batch: the number marked each time."),
     "N": flag(int, "The superpopulation; robust: the first period's expected size.", "--N"),
     "entry": text("list", "The share of N that enters each time."),
-    "periods": text("list", "robust: occasions per period, as 5,5,5 or 3x5."),
+    "periods": text("list", "Occasions per period, as 5,5,5 or 3x5."),
     "births": text("list", "robust: expected births per interval."),
     "arrivals": text("RD|ED1|ED2", "robust: arrive before a period, in two days, or daily."),
     "increase": flag(float, "robust: a relative rise in births."),
     "increase_at": flag(int, "robust: the period of that rise."),
     "p": text("list", "Capture: one value, or one per occasion."),
     **SPREADS,
+    **MARKING,
+    "reared": MARKS["reared"],
+    "loss": flag(float, "batch: the chance that a recapture is removed."),
+    "trial": flag(int, "batch: the marks checked at each age, in a trial of retention."),
     "p_star": text("list", "Instead of --p: capture over a period."),
     "c": flag(float, "Recapture within a period (trap response)."),
     "heterogeneity": text("normal|darroch|beta", "How capture varies among animals."),
     "spread": flag(float, "Its size: the logit's SD, Darroch's tau, or the beta's CV."),
     "persistent": switch("--persistent", "robust: animals keep their catchability."),
     "seed": text("number", "The seed, or a study's seed,scenario,replicate. Default: 0."),
-    "layout": text("name", "triangle, square or long; for histories columns, ch or inp."),
+    "layout": text("name", "triangle, square, long or marks; for histories columns, ch or inp."),
 }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import Batches
 from batchjax.data.histories import HistoryData
 from batchjax.data.tables import cells, dates
 from batchjax.data.tables.cells import NUMBER, TEXT
@@ -19,7 +19,7 @@ from batchjax.data.tables.table import Reading, Table
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
 
-Data = BatchData | HistoryData
+Data = Batches | HistoryData
 
 _KEYS = {
     "group": cells.GROUP,

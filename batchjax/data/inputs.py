@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import Batches
+from batchjax.data.batch.trial import read_trial
 from batchjax.data.covariates import read_columns, read_covariates
 from batchjax.data.histories import HistoryData
 from batchjax.data.times import parse_times
@@ -38,7 +39,7 @@ class Inputs:
     def data(self, source: Any, reader: Callable[..., T], analysis: Callable[..., Any]) -> T:
         refuse_unknown(self.options, keywords(analysis, reader), analysis.__name__)
         unused = [name for name in self.options if name not in _SPELLING]
-        if unused and isinstance(source, BatchData | HistoryData):
+        if unused and isinstance(source, Batches | HistoryData):
             raise InputError(
                 f"{unused[0]} says how to read a file, and these data are read already. Give it "
                 f"to {reader.__name__}."
@@ -53,6 +54,9 @@ class Inputs:
 
     def columns(self, source: Any) -> dict[str, np.ndarray] | None:
         return None if source is None else self._read(_SPELLING, read_columns, source)
+
+    def trial(self, source: Any) -> dict[str, list[float]]:
+        return self._read(_SPELLING, read_trial, source)
 
     def _read(self, names: tuple[str, ...], read: Callable[..., T], *arguments: Any) -> T:
         given = {name: self.options[name] for name in names if name in self.options}

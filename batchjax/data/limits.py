@@ -30,3 +30,8 @@ def check_batch_size(groups: int, occasions: int, source: str | None = None) -> 
 def check_history_size(rows: int, occasions: int, source: str | None = None) -> None:
     check_limit(occasions, MAX_HISTORY_OCCASIONS, "occasions", source)
     check_limit(rows * occasions, MAX_HISTORY_CELLS, "cells (histories x occasions)", source)
+
+
+def check_mark_size(marks: int, occasions: int, source: str | None = None) -> None:
+    check_limit(occasions, MAX_BATCH_OCCASIONS, "occasions", source)
+    check_limit(marks * occasions, MAX_TABLE_CELLS, "counts (groups x marks x occasions)", source)

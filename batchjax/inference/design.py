@@ -12,7 +12,7 @@ from batchjax.inference.formula import Formula
 from batchjax.inference.parameters import Parameters, Target
 
 if TYPE_CHECKING:
-    from batchjax.data.batch import BatchData
+    from batchjax.data.batch import Batches
     from batchjax.data.histories import HistoryData
 
 
@@ -65,7 +65,7 @@ class Design:
     parameters: Parameters
     analysis: str
     method: str
-    data: BatchData | HistoryData | None = None
+    data: Batches | HistoryData | None = None
     options: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     evidence: dict[str, Any] = field(default_factory=dict)

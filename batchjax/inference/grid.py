@@ -15,7 +15,7 @@ from batchjax.inference.fixed import Fix
 from batchjax.inference.formula import Formula, Grouping
 
 if TYPE_CHECKING:
-    from batchjax.data.batch import BatchData
+    from batchjax.data.batch import Batches
     from batchjax.data.histories import HistoryData
 
 BUILT_IN = ("time", "Time", "cohort", "Cohort", "age", "Age", "group")
@@ -51,7 +51,7 @@ class Grid:
                 raise InputError(f"The covariate {name!r} has a built-in name. Rename its column.")
 
     @classmethod
-    def over(cls, data: BatchData | HistoryData, times: Any, per: float, covariates: Any) -> Grid:
+    def over(cls, data: Batches | HistoryData, times: Any, per: float, covariates: Any) -> Grid:
         """The occasions and groups of ``data``, with tables of covariates laid over them."""
         return cls(
             data.occasions,
@@ -70,8 +70,9 @@ class Grid:
         self, group: np.ndarray, cohort: np.ndarray, occasion: np.ndarray
     ) -> tuple[dict[str, np.ndarray], dict[str, Variable]]:
         """The labels and variables of these cells, for ``build_block``."""
-        labels = {"occasion": occasion + 1, "cohort": cohort + 1, "age": occasion - cohort}
-        even = np.allclose(self.gaps, self.gaps[:1])
+        age = np.maximum(occasion - cohort, 0)  # a reared release may precede its occasion
+        labels = {"occasion": occasion + 1, "cohort": cohort + 1, "age": age}
+        even = np.allclose(np.diff(self.clock), self.clock[1:2])
         variables = {
             "time": Variable(labels["occasion"], ("occasion",)),
             "Time": Variable(self.clock[occasion], ("occasion",)),
@@ -79,7 +80,7 @@ class Grid:
             "Cohort": Variable(self.clock[cohort], ("cohort",)),
             "age": Variable(labels["age"], ("age",)),
             "Age": Variable(
-                self.clock[occasion] - self.clock[cohort],
+                np.maximum(self.clock[occasion] - self.clock[cohort], 0),
                 ("age",) if even else ("occasion", "cohort"),
             ),
         }

@@ -17,13 +17,13 @@ from batchjax.status import OK
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from batchjax.data.batch import BatchData
+    from batchjax.data.batch import Batches
     from batchjax.data.histories import HistoryData
 
 _NUMBERS = ("estimate", "se", "lower", "upper")
 _INDICES = ("occasion", "cohort", "age")
 _DEFAULTS = {"status": OK, "fixed": False}
-_LABELS = ("model", "parameter", "term", "group", *_INDICES)
+_LABELS = ("model", "parameter", "term", "group", "mark", *_INDICES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -59,7 +59,7 @@ class Result:
     vcov: pd.DataFrame | None = None
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     model: Mapping[str, Any] = field(default_factory=dict)
-    data: BatchData | HistoryData | None = None
+    data: Batches | HistoryData | None = None
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)

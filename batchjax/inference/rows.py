@@ -14,7 +14,7 @@ Row = dict[str, Any]
 # estimate, se, lower, upper and status, each with the same shape
 Columns = dict[str, np.ndarray]
 
-PLACES = ("group", "occasion", "cohort", "age")
+PLACES = ("group", "mark", "occasion", "cohort", "age")
 NEAR_EDGE, _AT_EDGE = 1e-3, 1e-6
 
 

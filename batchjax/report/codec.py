@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import BatchData, Batches, MarkData
 from batchjax.data.histories import HistoryData
 
 Note = dict[str, Any] | None
 
-_DATA: dict[str, Any] = {"BatchData": BatchData, "HistoryData": HistoryData}
+_DATA: dict[str, Any] = {"BatchData": BatchData, "MarkData": MarkData, "HistoryData": HistoryData}
 _DATES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
 _MISSING: dict[str, Any] = {"NA": pd.NA, "NaT": pd.NaT}
 _ELEMENTS: dict[str, set[type]] = {
@@ -51,7 +51,7 @@ def encode(value: Any) -> tuple[Any, Note]:
         plain, items = _encode_items(enumerate(value))
         kind = "list" if isinstance(value, list) else "tuple"
         return plain, _note(kind, items=items) if items or kind == "tuple" else None
-    if isinstance(value, BatchData | HistoryData):
+    if isinstance(value, Batches | HistoryData):
         arguments = {
             field.name: getattr(value, field.name) for field in fields(value) if field.init
         }

@@ -10,7 +10,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import BatchData, Batches, MarkData
+from batchjax.data.batch.log import log_table
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
 from batchjax.report import outline
 from batchjax.report.labels import printable
@@ -94,7 +95,7 @@ def _table(name: str, table: pd.DataFrame, rows: int) -> dict[str, Any]:
     return {"heading": outline.heading(name), "cells": cells(table.head(rows)), "total": len(table)}
 
 
-def _counts(data: BatchData | HistoryData | None) -> list[dict[str, Any]]:
+def _counts(data: Batches | HistoryData | None) -> list[dict[str, Any]]:
     """The data as a reader would check it against the field sheet."""
     if data is None:
         return []
@@ -107,6 +108,8 @@ def _counts(data: BatchData | HistoryData | None) -> list[dict[str, Any]]:
             totals["not sampled"] = data.freq @ (data.histories == NOT_SAMPLED)
         table = pd.DataFrame({"occasion": occasions, **totals})
         return [_table("animals by occasion", table, _PAGE_ROWS)]
+    if isinstance(data, MarkData) or data.removed is not None:
+        return [_table("counts by occasion and mark", log_table(data), _PAGE_ROWS)]
     releases, recaptures, total = data.counts
     if data.occasions > _WIDEST_TRIANGLE or len(releases) > _MOST_TRIANGLES:
         totals = {"marked": releases.sum(axis=0), "recaptured": np.nansum(recaptures, axis=(0, 1))}

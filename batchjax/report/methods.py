@@ -141,6 +141,12 @@ def _intervals(result: Result, source: str = "the observed information") -> Sent
 
 
 def _unmarked(result: Result) -> Sentences:
+    if assumptions := result.model.get("assumptions"):
+        yield f"The analysis assumes that {phrase(assumptions)}."
+    if (lead := result.model.get("lead")) is not None:
+        yield f"Each release came {phrase(lead)} time units before that occasion's catch."
+    if result.model.get("periods"):
+        yield "The population was taken to be closed within each primary period."
     if recruitment := result.model.get("recruitment"):
         number = "in proportion to it" if recruitment == "per-capita" else "in Poisson numbers"
         fate = "returned to" if result.model.get("unmarked") == "returned" else "removed from"

@@ -22,6 +22,7 @@ PARAMETERS = {
     "births": "Births and arrivals",
     "initial": "Initial abundance",
     "recruitment": "Recruitment rate",
+    "retention": "Retention of marks",
 }
 
 _TITLES = {
@@ -55,7 +56,10 @@ _HEADINGS = {
     "bias": "Large-sample relative bias of the sample-coverage estimator",
     "profile": "Profile log-likelihoods",
     "variation": "Standard deviations of the random terms, on the scale of the link",
+    "colours": "With other numbers of colours",
     "means": "Mean rates",
+    "lifespan": "Mean lifespan of the released animals",
+    "ratio": "Released animals for each wild one",
 }
 
 _STATUSES = {
@@ -67,13 +71,15 @@ _LONGEST_OPTION = 120
 _MOST_DATA_SETS = 10
 # Options that go without saying at these values.
 _USUAL = {"phi_link": "logit", "p_link": "logit", "intervals": "auto", "recruits": "~1"}
-_USUAL |= {"variance": "autodiff", "models": "all", "ranked_by": "aic"}
+_USUAL |= {"variance": "autodiff", "models": "all", "ranked_by": "aic", "recaptures": "returned"}
 
 LEADING_TABLES = ("datasets", "models", "priors")
 _KEY_TABLES: tuple[str, ...] = (
     *LEADING_TABLES,
     "means",
     "variation",
+    "lifespan",
+    "ratio",
     "superpopulation",
     "change",
     "predictions",
@@ -129,6 +135,7 @@ def estimates_heading(result: Result) -> str:
 def facts(result: Result) -> dict[str, str]:
     """The few lines that head the estimates."""
     lines = {"Method": phrase(result.method), "Model": _model_line(result)}
+    lines["Assumes"] = phrase(result.model.get("assumptions", ""))
     effective = result.diagnostics.get("effective_parameters")
     if result.loglik is not None:
         name = "Log-likelihood" if effective is None else "Marginal log-likelihood"
@@ -176,7 +183,12 @@ def _model_line(result: Result) -> str:
     for name, value in result.model.items():
         text = _brief(value)
         timeless = name == "per" and value == 1 and result.model.get("times") is None
-        if value is False or timeless or name == "level" or text in ("", MISSING, _USUAL.get(name)):
+        if (
+            value is False
+            or timeless
+            or name in ("level", "assumptions")
+            or text in ("", MISSING, _USUAL.get(name))
+        ):
             continue
         words.append(phrase(name) + (phrase(value) if text[0] == "~" else f"={text}"))
     return "  ".join(words)

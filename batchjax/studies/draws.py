@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import BatchData, Batches, MarkCounts, MarkData
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
 
@@ -19,7 +19,7 @@ class Draw(NamedTuple):
     first, with NaN where there is none. ``realised`` holds the numbers of animals in this draw.
     """
 
-    counts: Any  # the first arguments of BatchData or HistoryData
+    counts: Any  # the first arguments of BatchData or HistoryData, or MarkCounts
     expected: Values
     realised: Values
 
@@ -28,16 +28,33 @@ class Simulator(NamedTuple):
     """Draws studies of one design. ``periods`` is None for batch marks.
 
     ``restated`` are settings that give the same design, with each rate listed by occasion, and with
-    nothing left to follow from the rates. ``means`` is the ``expected`` of its draws.
+    nothing left to follow from the rates. ``means`` is the ``expected`` of its draws. Where the
+    draws are ``MarkCounts``, ``options`` are those of ``fit`` that describe the design.
     """
 
     draw: Callable[[np.random.Generator], Draw]
     periods: tuple[int, ...] | None
     restated: Values
     means: Values
+    options: Values | None = None
 
-    def data(self, draw: Draw) -> BatchData | HistoryData:
+    def fit_options(self, draw: Draw) -> Values:
+        """``options``, with any trial of mark loss as it came out in this draw."""
+        options = dict(self.options or {})
+        if isinstance(trial := options.get("retention"), dict):
+            options["retention"] = trial | {"retained": draw.counts.retained.tolist()}
+        return options
+
+    def data(self, draw: Draw) -> Batches | HistoryData:
         """A draw as the readers would give it, with like histories on one row."""
+        if isinstance(counts := draw.counts, MarkCounts):
+            unmarked = (
+                None if counts.caught is None else (counts.caught - counts.recaptures.sum(1))[0]
+            )
+            removed = None if counts.removed is None else counts.removed[0]
+            return MarkData(
+                counts.released[0], counts.recaptures[0], removed=removed, unmarked=unmarked
+            )
         if self.periods is None:
             releases, recaptures, caught = draw.counts
             return BatchData(releases, recaptures, caught=caught)

@@ -57,12 +57,19 @@ _TYPES: dict[str, Any] = {
 def _batch(
     method: str, sample: Sample, level: float, *, phi: str = "~1", p: str = "~1"
 ) -> ManyFits:
-    from batchjax.batch.many import estimate_many
+    from batchjax.batch.many import estimate_many, fit_counts
 
     for name, text in (("phi", phi), ("p", p)):
-        if {"cohort", "Cohort", "age", "Age"} & set(Formula(name, text).variables):
-            raise InputError(f"In a study, {name} may vary with time, but not by cohort or age.")
-    found = estimate_many(*sample.batch_counts, method=method, phi=phi, p=p, level=level)
+        if {"cohort", "Cohort", "age", "Age", "mark"} & set(Formula(name, text).variables):
+            raise InputError(
+                f"In a study, {name} may vary with time, but not by cohort or age, or by mark."
+            )
+    if sample.source.options is None:
+        found = estimate_many(*sample.batch_counts, method=method, phi=phi, p=p, level=level)
+    else:
+        found = fit_counts(*sample.marked(phi=phi, p=p), method, level=level)
+        if sample.draws[0].counts.retained is None:
+            found.quantities.pop("retention", None)  # it is known
     if "N" not in sample.draws[0].expected:  # fixed releases come from no population
         del found.quantities["N"]
     return found

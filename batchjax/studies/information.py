@@ -1,11 +1,12 @@
 """The large-sample covariance of batch-mark estimates, in closed form.
 
-A cohort's counts are a sum of ``R`` independent capture histories. Their mean is ``R Q``, with
+A release's counts are a sum of ``R`` independent capture histories. Their mean is ``R Q``, with
 ``Q_j = p_j prod_{m<j} phi_m``, and their covariance is ``R S``, with ``S_jj = Q_j (1 - Q_j)`` and
-``S_jl = Q_l (p_j - Q_j)`` for ``j < l``. With ``J`` the derivative of ``Q``, the information of the
-exact likelihood is at least ``R J' S^-1 J`` (the Cramer-Rao inequality), and tends to it as ``R``
-grows and the counts become normal. The pseudo-likelihood keeps only the diagonal of ``S``, and so
-has a sandwich covariance.
+``S_jl = Q_l (p_j - Q_j)`` for ``j < l``. In lethal traps ``Q`` gains each earlier ``1 - p``, and
+``S_jl = -Q_j Q_l``. The releases of one mark add. With ``J`` the derivative of the mean, the
+information of the exact likelihood is at least ``J' (R S)^-1 J`` (the Cramer-Rao inequality), and
+tends to it as ``R`` grows and the counts become normal. The pseudo-likelihood takes the counts for
+independent binomials, and so has a sandwich covariance.
 """
 
 from collections.abc import Sequence
@@ -14,21 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from batchjax.inference.covariance import covariance
+from batchjax.studies.marking import Marking
 
 _MOST_RELEASES = 1e9
+_LEAST_MEAN = 1e-150  # a count that is expected so seldom tells nothing
 
 
 class PlannedRates(NamedTuple):
-    """A probability for each interval, with ``p`` at its end. A single value is one parameter."""
+    """Survival for each open interval, and capture for each occasion that can have recaptures. A
+    single value is one parameter."""
 
     phi: np.ndarray
     p: np.ndarray
 
 
-def log_chances(rates: PlannedRates, occasions: int, cohort: int) -> np.ndarray:
-    """``log Q`` on each occasion after a cohort's release."""
-    phi, p = (np.broadcast_to(values, occasions - 1)[cohort:] for values in rates)
-    return np.log(p) + np.cumsum(np.log(phi))
+def rate_counts(occasions: int, marking: Marking) -> tuple[int, int]:
+    """The lengths of ``PlannedRates`` that vary in time."""
+    return int(marking.is_open(occasions).sum()), occasions - (marking.lead is None)
 
 
 class Precision:
@@ -40,23 +43,33 @@ class Precision:
     """
 
     def __init__(
-        self, releases: np.ndarray, rates: PlannedRates, method: str, sds: Sequence[float] = (0, 0)
+        self,
+        releases: np.ndarray,
+        rates: PlannedRates,
+        method: str,
+        marking: Marking,
+        sds: Sequence[float],
     ) -> None:
         k, self.values = len(releases), np.concatenate(rates)
-        copies = [k - 1 if sd else 1 for sd in sds]
+        copies = [
+            count if sd else 1 for count, sd in zip(rate_counts(k, marking), sds, strict=True)
+        ]
         own = PlannedRates(*map(np.repeat, rates, copies))
         self._variances = np.repeat(np.square(sds), list(map(len, own)))
         self._means = np.eye(len(self.values)).repeat(np.repeat(copies, list(map(len, rates))), 0)
         self._bread, meat = np.zeros((2, len(self._variances), len(self._variances)))
-        for cohort in np.flatnonzero(releases[:-1]).tolist():
-            slopes, correlation = _standardised(own, k, cohort)
-            weighted = releases[cohort] * slopes.T
+        self.recaptures, mark = 0.0, marking.mark(k)  # the number expected
+        for each in np.unique(mark[releases > 0]):
+            mean, trials, slopes, spread = _mark_moments(releases * (mark == each), own, marking)
+            self.recaptures += float(mean.sum())
+            sd = np.sqrt(mean * (1 - mean / trials))
+            slopes, correlation = slopes / sd[:, None], spread / np.outer(sd, sd)
             if method == "exact":
-                self._bread += weighted @ np.linalg.solve(correlation, slopes)
+                self._bread += slopes.T @ np.linalg.solve(correlation, slopes)
             else:
-                self._bread += weighted @ slopes
-                meat += weighted @ correlation @ slopes
-        self._meat, self._most = None if method == "exact" else meat, releases[:-1].max()
+                self._bread += slopes.T @ slopes
+                meat += slopes.T @ correlation @ slopes
+        self._meat, self._most = None if method == "exact" else meat, releases.max()
 
     def errors(self, factor: float = 1.0) -> np.ndarray:
         """The standard error of each ``phi``, then each ``p``. NaN where one is not identified."""
@@ -89,16 +102,31 @@ class Precision:
         return factors
 
 
-def _standardised(rates: PlannedRates, k: int, cohort: int) -> tuple[np.ndarray, np.ndarray]:
-    """``J`` for the logits, and ``S``, for counts in units of their standard deviations."""
-    log_q = log_chances(rates, k, cohort)
-    q = np.exp(log_q)
-    by_phi, by_p = (
-        (np.eye(k - 1) if len(values) > 1 else np.ones((k - 1, 1)))[cohort:] * (1 - values)
-        for values in rates
-    )
-    slopes = np.sqrt(q / (1 - q))[:, None] * np.hstack([np.cumsum(by_phi, axis=0), by_p])
-    p = np.broadcast_to(rates.p, k - 1)[cohort:]
-    ratio = np.exp(np.triu(log_q - log_q[:, None], 1) / 2)
-    above = np.triu(ratio * (p - q)[:, None] / np.sqrt(np.outer(1 - q, 1 - q)), 1)
-    return slopes, np.eye(len(q)) + above + above.T
+def _mark_moments(
+    releases: np.ndarray, rates: PlannedRates, marking: Marking
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For one mark's counts: their mean, the numbers released before them, the mean's derivatives
+    in the logits, and their covariance."""
+    k, lead, lethal = len(releases), marking.lead, marking.recaptures == "removed"
+    is_open, counted = marking.is_open(k), np.arange(k) >= (lead is None)
+    # Each interval's and each occasion's parameter, as a row of an identity matrix
+    by_phi, by_p = np.zeros((k - 1, len(rates.phi))), np.zeros((k, len(rates.p)))
+    for rows, used in ((by_phi, is_open), (by_p, counted)):
+        rows[used] = np.eye(rows.shape[1]) if rows.shape[1] > 1 else 1
+    log_survival, p = np.log(rates.phi * (marking.retention or 1)), by_p @ rates.p
+    elapsed = np.vstack([0 * by_phi[0], np.cumsum(by_phi, axis=0)])
+    trapped = (np.cumsum(by_p, axis=0) - by_p) * lethal
+    mean, trials, spread = np.zeros(k), np.zeros(k), np.zeros((k, k))
+    slopes = np.zeros((k, len(rates.phi) + len(rates.p)))
+    for release in np.flatnonzero(releases[: k - (lead is None)]).tolist():
+        later, count = slice(release + (lead is None), k), releases[release]
+        exposure = elapsed[later] - elapsed[release] + (lead or 0) * by_phi[max(release - 1, 0)]
+        missed = trapped[later] - trapped[later.start]
+        q = p[later] * np.exp(exposure @ log_survival + missed @ np.log1p(-rates.p))
+        by_capture = by_p[later] * (1 - rates.p) - missed * rates.p
+        slopes[later] += count * q[:, None] * np.hstack([exposure * (1 - rates.phi), by_capture])
+        above = np.triu(np.outer(p[later] * (not lethal) - q, q), 1)
+        spread[later, later] += count * (np.diag(q * (1 - q)) + above + above.T)
+        mean[later], trials[later] = mean[later] + count * q, trials[later] + count
+    kept = mean > _LEAST_MEAN
+    return mean[kept], trials[kept], slopes[kept], spread[np.ix_(kept, kept)]

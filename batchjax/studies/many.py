@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import batchjax as bj
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import BatchData, Batches, MarkData
 from batchjax.data.histories import HistoryData
 from batchjax.data.inputs import Inputs, keywords
 from batchjax.errors import BatchjaxError, EstimationError, InputError
@@ -109,11 +109,16 @@ def _tables_in(folder: Path) -> list[Path]:
     return tables
 
 
-def _groups(name: str, data: BatchData | HistoryData) -> Iterator[tuple[str, Any]]:
+def _groups(name: str, data: Batches | HistoryData) -> Iterator[tuple[str, Any]]:
     for place, group in enumerate(data.groups or ()):
         if isinstance(data, BatchData):
+            fields: tuple[str, ...]
             own: dict[str, Any] = {"groups": None}
-            fields, rows = ("releases", "recaptures", "caught"), place
+            fields, rows = ("releases", "recaptures", "caught", "removed"), place
+        elif isinstance(data, MarkData):
+            covariates = {key: values[place] for key, values in (data.covariates or {}).items()}
+            own = {"groups": None, "covariates": covariates or None}
+            fields, rows = ("released", "recaptures", "unmarked", "removed", "lines"), place
         else:
             rows = data.group == group
             covariates = {key: values[rows] for key, values in (data.covariates or {}).items()}

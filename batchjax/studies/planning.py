@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +12,15 @@ from batchjax.data.limits import check_limit
 from batchjax.errors import EstimationError, InputError
 from batchjax.options import choice, number, numbers
 from batchjax.studies import settings as check
-from batchjax.studies.information import PlannedRates, Precision, log_chances
+from batchjax.studies.information import PlannedRates, Precision, rate_counts
+from batchjax.studies.marking import Marking
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
 MAX_OCCASIONS = 300
 _VISITS = (3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 75, 100)
+_COLOURS = (1, 2, 3, 4, 5, 6, 8, 12)
 _BASES = {
     "exact": "the exact likelihood's large-sample information",
     "huggins": "the Huggins sandwich",
@@ -34,6 +38,11 @@ def design(
     method: str = "exact",
     phi_sd: float = 0.0,
     p_sd: float = 0.0,
+    colours: int | None = None,
+    periods: Any = None,
+    recaptures: str = "returned",
+    lead: float | None = None,
+    retention: float | None = None,
 ) -> Result:
     """Expected standard errors of a batch-mark study, and the releases that reach a target.
 
@@ -49,28 +58,39 @@ def design(
         method: ``exact`` or ``huggins``: the estimator that will be used.
         phi_sd, p_sd: How much a rate varies among occasions, as a standard deviation on the logit
             scale. The plan is then for its mean, in the model ``~(1|time)``.
+        colours: Only so many, used in turn. The table ``colours`` shows what that costs.
+        periods: Primary periods, such as ``4x3``, with a colour for each and no deaths within.
+        recaptures, lead, retention: As for ``fit``, with one time unit from visit to visit.
     """
     method = choice("method", method, _BASES)
     targets = {"target_se": target_se, "target_cv": target_cv}
     targets = {name: number(name, x, 1e-6, 1) for name, x in targets.items() if x is not None}
     if len(targets) > 1 or (releases is None and not targets):
         raise InputError("Give releases, or one of target_se and target_cv, or both.")
-    marked = check.releases_by_occasion(1 if releases is None else releases, occasions)
+    marking = Marking.parse(colours, periods, recaptures, lead, retention)
+    marked = check.releases_by_occasion(
+        1 if releases is None else releases, marking.occasions(occasions)
+    )
     k = len(marked)
     check_limit(k, MAX_OCCASIONS, "occasions")
-    if not marked[:-1].any():
+    useful = slice(k - (lead is None))  # a release after the last catch adds nothing
+    if not marked[useful].any():
         raise InputError("releases has no animal marked before the last occasion.")
-    rates = PlannedRates(
-        _rate("phi", phi, k, "interval"), _rate("p", p, k, "occasion after the first")
-    )
+    intervals, catches = rate_counts(k, marking)
+    each = "occasion after the first" if lead is None else "occasion"
+    rates = PlannedRates(_rate("phi", phi, intervals, "interval"), _rate("p", p, catches, each))
     sds = {"phi_sd": check.logit_sd("phi_sd", phi_sd), "p_sd": check.logit_sd("p_sd", p_sd)}
     for (name, sd), values in zip(sds.items(), rates, strict=True):
         if sd and (len(values) > 1 or method != "exact"):
             raise InputError(f"{name} needs a single value of {name[:-3]}, and the exact method.")
 
-    def rows(pattern: np.ndarray) -> list[dict[str, Any]]:
-        precision = Precision(pattern, rates, method, list(sds.values()))
-        return _rows(pattern, rates, precision, releases is not None, targets)
+    def rows(pattern: np.ndarray, plan: Marking = marking) -> list[dict[str, Any]]:
+        precision = Precision(pattern, rates, method, plan, list(sds.values()))
+        occasions = np.flatnonzero(plan.is_open(len(pattern))) + 1, np.arange(k - catches, k) + 1
+        used = pattern[: len(pattern) - (lead is None)]
+        return _rows(
+            used, zip(rates, occasions, strict=True), precision, releases is not None, targets
+        )
 
     tables = {"precision": rows(marked)}
     if all(row["status"] != "ok" for row in tables["precision"]):
@@ -78,29 +98,55 @@ def design(
             "This design cannot tell survival from capture. Some animals must be marked at least "
             "two occasions before the last, and have some chance of recapture."
         )
-    if len(rates.phi) == len(rates.p) == 1 and not np.ptp(marked[:-1]):
+    if len(rates.phi) == len(rates.p) == 1 and not (np.ptp(marked[useful]) or marking.periods):
         counts = sorted({k, *(count for count in _VISITS if count <= max(2 * k, 10))})
         tables["visits"] = [
             {"occasions": count} | row
             for count in counts
             for row in rows(np.full(count, marked[0]))
         ]
+    if marking.colours and len(rates.phi) == len(rates.p) == 1:
+        most = intervals + (lead is not None or bool(marking.periods))
+        counts = sorted({min(count, most) for count in (*_COLOURS, marking.colours, most)})
+        tables["colours"] = _by_colours(
+            {x: rows(marked, replace(marking, colours=x)) for x in counts}
+        )
     model = {"occasions": k, "releases": None if releases is None else marked.tolist(), **targets}
     model |= {name: sd for name, sd in sds.items() if sd}
+    model |= {name: x for name, x in vars(marking).items() if x != getattr(Marking, name)}
     if releases is not None and not np.ptp(marked):
         model["releases"] = int(marked[0])
-    return _result(method, model | {"basis": _BASES[method]}, tables, marked, rates)
+    diagnostics = {}
+    if releases is not None:
+        expected = Precision(marked, rates, method, marking, (0, 0)).recaptures
+        diagnostics["expected_recaptures"] = expected
+    return _result(method, model | {"basis": _BASES[method]}, tables, diagnostics)
 
 
-def _rate(name: str, value: Any, occasions: int, each: str) -> np.ndarray:
+def _by_colours(plans: dict[int, list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """``cost`` is the multiple of the animals that would do as well as the most colours,
+    roughly."""
+    best = plans[max(plans)]
+    return [
+        {"colours": count} | row | {"cost": _effort(row) / _effort(unlimited)}
+        for count, rows in plans.items()
+        for row, unlimited in zip(rows, best, strict=True)
+    ]
+
+
+def _effort(row: dict[str, Any]) -> float:
+    return row["se"] ** 2 if "se" in row else row["total_needed"]
+
+
+def _rate(name: str, value: Any, length: int, each: str) -> np.ndarray:
     values = numbers(name, value, 1e-6, 1 - 1e-6)
-    check.stretch(name, values, occasions - 1, each)
+    check.stretch(name, values, length, each)
     return values
 
 
 def _rows(
     marked: np.ndarray,
-    rates: PlannedRates,
+    rates: Iterable[tuple[np.ndarray, np.ndarray]],
     precision: Precision,
     given: bool,
     targets: dict[str, Any],
@@ -110,15 +156,15 @@ def _rows(
         units = precision.values if "target_cv" in targets else np.ones_like(precision.values)
         factors = iter(precision.factors(units * next(iter(targets.values()))))
     rows = []
-    for name, values, first in (("phi", rates.phi, 1), ("p", rates.p, 2)):
-        for occasion, value in enumerate(values, first):
+    for name, (values, occasions) in zip(("phi", "p"), rates, strict=True):
+        for value, occasion in zip(values, occasions.tolist(), strict=False):
             se = next(errors)
             row = {"parameter": name, "occasion": occasion if len(values) > 1 else None}
             row |= {"value": value} | ({"se": se, "cv": se / value} if given else {})
             if targets:
                 factor = next(factors)
-                needed = np.ceil(marked[:-1] * factor)  # the last release adds no information
-                if np.ptp(marked[:-1]):
+                needed = np.ceil(marked * factor)
+                if np.ptp(marked):
                     row["factor_needed"] = factor
                 else:
                     row["releases_needed"] = needed[0]
@@ -131,19 +177,14 @@ def _result(
     method: str,
     model: dict[str, Any],
     tables: dict[str, Any],
-    marked: np.ndarray,
-    rates: PlannedRates,
+    diagnostics: dict[str, Any],
 ) -> Result:
     import pandas as pd
 
     from batchjax.inference.result import Result, estimate_table, provenance
 
     frames = {name: pd.DataFrame(r).astype({"occasion": "Int64"}) for name, r in tables.items()}
-    precision, k = frames["precision"], len(marked)
-    diagnostics, notes = {}, []
-    if model["releases"] is not None:
-        chances = [np.exp(log_chances(rates, k, cohort)).sum() for cohort in range(k - 1)]
-        diagnostics["expected_recaptures"] = float(marked[:-1] @ chances)
+    precision, notes = frames["precision"], []
     errors = precision.get("se", model.get("target_se"))
     errors = model["target_cv"] * precision["value"] if errors is None else errors
     if (2 * errors > np.minimum(precision["value"], 1 - precision["value"])).any():

@@ -12,6 +12,8 @@ from batchjax.options import choice, number, numbers, refuse_unknown
 from batchjax.studies import settings as check
 from batchjax.studies.catching import Catching, catching_with, variation
 from batchjax.studies.draws import Draw, Simulator, Values
+from batchjax.studies.marked import marked_simulator
+from batchjax.studies.marking import Marking
 from batchjax.studies.varying import SPREADS, with_varying_rates
 
 ARRIVALS = ("RD", "ED1", "ED2")
@@ -39,11 +41,25 @@ def _batch(
     releases: Any = None,
     N: Any = None,
     entry: Any = None,
+    colours: Any = None,
+    periods: Any = None,
+    recaptures: Any = None,
+    loss: Any = None,
+    reared: Any = False,
+    lead: Any = None,
+    retention: Any = None,
+    trial: Any = None,
 ) -> Simulator:
-    if (releases is None) == (N is None) or (N is None and entry is not None):
+    if ((releases is None) == (N is None) and not reared) or (N is None and entry is not None):
         raise InputError(
             "Give either releases, or a superpopulation N (and entry) whose unmarked animals are "
             "all marked when caught."
+        )
+    marking = Marking.parse(colours, periods, recaptures, lead, retention)
+    if marking != Marking() or (reared, loss, trial) != (False, None, None):
+        sizes = {"occasions": occasions, "releases": releases, "N": N, "entry": entry}
+        return marked_simulator(
+            marking, phi=phi, p=p, reared=reared, loss=loss, trial=trial, **sizes
         )
     if N is not None:
         return _batch_from_population(*_superpopulation(N, occasions, phi, p, entry))
@@ -53,8 +69,8 @@ def _batch(
     expected = {"phi": survival, "p": capture}
 
     def draw(rng: np.random.Generator) -> Draw:
-        recaptures = draw_recaptures(rng, marked, np.r_[survival, 0], capture)
-        return Draw((marked, recaptures, None), expected, {})
+        seen = draw_recaptures(rng, marked, np.r_[survival, 0], capture)
+        return Draw((marked, seen, None), expected, {})
 
     return Simulator(draw, None, {"phi": survival, "p": capture[1:]}, expected)
 
@@ -100,10 +116,7 @@ def _superpopulation(
     if occasions is None:
         raise InputError("Give the number of occasions.")
     k = check.occasion_count(occasions)
-    shares = check.probabilities("entry", 1 / k if entry is None else entry, k, "occasion")
-    if abs(shares.sum() - 1) > 1e-6:
-        raise InputError(f"entry adds up to {shares.sum():g}; its shares must add up to 1.")
-    shares /= shares.sum()
+    shares = check.entry_shares(entry, k, "occasion")
     survival = check.probabilities("phi", phi, k - 1, "interval")
     expected = {
         "phi": survival,

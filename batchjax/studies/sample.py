@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from batchjax.batch.design import BatchDesign
+from batchjax.batch.simulate import stacked
+from batchjax.batch.specification import Specification
+from batchjax.data.batch import MarkCounts, MarkData
 from batchjax.data.histories import HistoryData
 from batchjax.histories.statistics import Statistics, summarise
 from batchjax.studies.draws import Simulator
@@ -56,6 +60,20 @@ class Sample:
             pairs = [_collapsed(draw.counts) for draw in self.draws]
         releases, recaptures = (np.array(each, float) for each in zip(*pairs, strict=True))
         return releases, recaptures, releases + recaptures.sum(axis=1)
+
+    def marked(self, **formulas: Any) -> tuple[BatchDesign, MarkCounts]:
+        """The design that all replicates share, and their counts, where those are by mark."""
+        counts, options = (
+            stacked([draw.counts for draw in self.draws]),
+            self.source.fit_options(self.draws[0]),
+        )
+        if counts.retained is not None:
+            options["retention"]["retained"] = options["retention"]["checked"]
+        # A release that happens to be empty in some replicates is still part of the design.
+        released = counts.released.max(axis=0)[0]
+        unmarked = None if counts.caught is None else released.sum(axis=0)
+        template = MarkData(released, 0 * released, unmarked=unmarked)
+        return BatchDesign(template, Specification.parse(template, **formulas, **options)), counts
 
     def statistics(self, first: int = 0, stop: int | None = None) -> Statistics:
         """The statistics of the histories in these periods, by default all, for each replicate."""

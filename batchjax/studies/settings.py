@@ -57,3 +57,11 @@ def primary_periods(value: Any) -> tuple[int, ...]:
 def logit_sd(name: str, value: Any) -> float:
     """How much a rate varies among occasions, on the logit scale."""
     return number(name, value, 0, 5)
+
+
+def entry_shares(value: Any, count: int, each: str) -> np.ndarray:
+    """The share of a superpopulation that enters before each of ``count`` things."""
+    shares = probabilities("entry", 1 / count if value is None else value, count, each)
+    if abs(shares.sum() - 1) > 1e-6:
+        raise InputError(f"entry adds up to {shares.sum():g}; its shares must add up to 1.")
+    return shares / shares.sum()

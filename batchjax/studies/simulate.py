@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from batchjax.studies.populations import simulator
 if TYPE_CHECKING:
     import pandas as pd
 
-    from batchjax.data.batch import BatchData
+    from batchjax.data.batch import Batches
     from batchjax.data.histories import HistoryData
 
 
@@ -25,12 +25,14 @@ class Simulation:
     """Simulated ``data``, the ``truth`` behind them, and the ``settings`` that draw them again.
 
     ``truth`` has the columns ``parameter``, ``occasion``, ``value`` and ``expected``. The last two
-    differ for numbers of animals: ``value`` is the number in this draw.
+    differ for numbers of animals: ``value`` is the number in this draw. ``options`` are those that
+    ``fit`` needs for a design with reused, removed, reared or lost marks.
     """
 
-    data: BatchData | HistoryData
+    data: Batches | HistoryData
     truth: pd.DataFrame
     settings: Mapping[str, Any]
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     def save(
         self, out: str | PathLike[str], *, layout: str | None = None, force: bool = False
@@ -47,6 +49,8 @@ def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
     The settings of each kind:
 
     - ``batch``: ``phi``, ``p``, ``occasions``, and ``releases`` or a superpopulation ``N``.
+      Also ``colours``, ``periods``, ``recaptures``, ``loss``, ``reared``, ``lead``, ``retention``
+      and ``trial``.
     - ``open``: ``N`` (the superpopulation), ``occasions``, ``phi``, ``p`` and ``entry``.
     - ``closed``: ``N``, ``occasions``, ``p`` or ``p_star``, ``c`` (recapture), and
       ``heterogeneity`` (``normal``, ``darroch`` or ``beta``) with its ``spread``.
@@ -63,7 +67,7 @@ def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
     draw = source.draw(np.random.default_rng(seeds))
     recorded = {name: np.asarray(value).tolist() for name, value in settings.items()}
     recorded = {"kind": kind, **recorded, "seed": seeds if len(seeds) > 1 else seeds[0]}
-    return Simulation(source.data(draw), _truth(draw), recorded)
+    return Simulation(source.data(draw), _truth(draw), recorded, source.fit_options(draw))
 
 
 def _truth(draw: Draw) -> pd.DataFrame:

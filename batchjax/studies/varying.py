@@ -25,7 +25,7 @@ def with_varying_rates(
     if not any(sds.values()):
         return steady
     restated = {**settings, **steady.restated}
-    shared = {"p": steady.periods if "periods" in settings else 1, "phi": 1}
+    shared = {"p": (steady.periods or 1) if "periods" in settings else 1, "phi": 1}
 
     def varied(rng: np.random.Generator) -> Simulator:
         rates = {}

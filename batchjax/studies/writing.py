@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import BatchData, Batches, MarkData
+from batchjax.data.batch.log import log_table
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
 from batchjax.options import choice
@@ -22,11 +23,13 @@ if TYPE_CHECKING:
 FORMAT = 1
 
 
-def as_text(data: BatchData | HistoryData, layout: str | None = None) -> str:
+def as_text(data: Batches | HistoryData, layout: str | None = None) -> str:
     """The file that holds ``data``: by default a triangle, or a column for each occasion."""
     layouts: dict[str, Any] = (
-        {"triangle": _triangle, "square": _square, "long": _long}
+        {"triangle": _triangle, "square": _square, "long": _long, "marks": _marks}
         if isinstance(data, BatchData)
+        else {"marks": _marks}
+        if isinstance(data, MarkData)
         else {"columns": _columns, "ch": _ch, "inp": _inp}
     )
     lines = layouts[choice("layout", layout or next(iter(layouts)), layouts)](data)
@@ -42,7 +45,10 @@ def save_simulation(
         "truth.csv": simulation.truth.to_csv(index=False, float_format="%.13g"),
         "settings.json": json.dumps({"format": FORMAT, **simulation.settings}, indent=1) + "\n",
     }
-    taken = [Path(out, name) for name in ("data.csv", "data.inp", "truth.csv", "settings.json")]
+    if isinstance(trial := simulation.options.get("retention"), dict):
+        rows = [trial, *zip(*trial.values(), strict=True)]
+        files["retention.csv"] = "".join(f"{_row(row)}\n" for row in rows)
+    taken = [Path(out, name) for name in dict.fromkeys(["data.csv", "data.inp", *files])]
     taken = [path for path in taken if os.path.lexists(path)]
     if taken and not force:
         raise InputError(f"{taken[0]} exists. Choose another --out, or replace it with --force.")
@@ -78,6 +84,10 @@ def _long(data: BatchData) -> Iterator[str]:
     counts = data.recaptures + np.diag(data.releases)
     for i, j in zip(*np.triu_indices(data.occasions), strict=True):
         yield _row([i + 1, j + 1, counts[i, j]])
+
+
+def _marks(data: Batches) -> Iterator[str]:
+    yield from log_table(data).to_csv(index=False, float_format="%.0f", na_rep="NA").splitlines()
 
 
 def _strings(data: HistoryData) -> Iterator[tuple[str, int]]:

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import batchjax as bj
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import likelihood, programs, sums
 from batchjax.batch.engine.footprint import Kernel
 from batchjax.batch.engine.starts import rough_start
+from batchjax.batch.specification import Specification
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import Placement, place
 from tests.batch.studies import K, study
@@ -47,7 +48,9 @@ def record_programs(monkeypatch):
 
 def objective_of(data, placement=None):
     model, placement = BatchDesign(data, Specification()), placement or place()
-    return likelihood.MarkedObjective(model, data.counts, model.taken, placement, place().budget())
+    return likelihood.MarkedObjective(
+        model, data.mark_counts, model.taken, placement, place().budget()
+    )
 
 
 @pytest.mark.parametrize("released", [40, 3_000, 1_000_000])

@@ -12,9 +12,10 @@ from batchjax.batch.bayes.counts import counter_for
 from batchjax.batch.bayes.density import posterior
 from batchjax.batch.bayes.priors import build_prior, log_prior
 from batchjax.batch.bayes.summary import _convergence
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.process import UnmarkedProcess
+from batchjax.batch.specification import Specification
 from batchjax.cli._app import run
 from batchjax.inference.compiled import compiled
 from batchjax.inference.devices import place
@@ -110,7 +111,7 @@ def test_the_joint_posterior_agrees_with_quadrature():
 def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
     model = BatchDesign(DATA, Specification.parse(DATA, recruitment="per-capita"))
     placement = place()
-    objective = MarkedObjective(model, DATA.counts, model.taken, placement, placement.budget())
+    objective = MarkedObjective(model, DATA.mark_counts, model.taken, placement, placement.budget())
     prior, *_ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
     target = posterior(objective, prior, None, counter_for(objective).unmarked_arrays(), 64)
     phi, p = 0.7, 0.4

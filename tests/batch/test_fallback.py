@@ -9,10 +9,11 @@ import pytest
 from scipy.stats import binom
 
 import batchjax as bj
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import information, starts, sums
 from batchjax.batch.engine.likelihood import MarkedObjective
-from batchjax.data.batch import Counts
+from batchjax.batch.specification import Specification
+from batchjax.data.batch import Counts, MarkCounts
 from batchjax.inference.devices import parse_size, place
 from tests.batch.studies import K, column, study
 from tests.oracles.batch import nested_sums, recursion
@@ -102,7 +103,7 @@ def test_the_sandwich_averages_to_the_variance_of_the_score(exact_steps):
     recaptures[:, 0, 0, 1:] = outcomes
     counts = Counts(np.broadcast_to(template.releases, (len(outcomes), 1, 5)), recaptures, None)
     exact = np.arange(4)[None] < exact_steps
-    objective = MarkedObjective(model, counts, exact, place(), place().budget())
+    objective = MarkedObjective(model, MarkCounts.of(counts), exact, place(), place().budget())
     theta = np.tile(model.parameters.start({"phi": 0.8, "p": 0.45}), (len(outcomes), 1))
     rows = np.arange(len(outcomes))
     _, score, hessian = objective(theta, rows)

@@ -140,7 +140,7 @@ def test_a_pseudo_likelihood_is_refused(loach):
 def test_drawn_counts_have_the_moments_asked_for():
     mean = np.array([[40.0, 40, 40, 0]] * 4)[..., None] + np.zeros(20_000)
     variance = mean * np.array([0.5, 1, 4, 1])[:, None]
-    drawn = draw_latent(np.random.default_rng(0), Latent(0 * mean + 3, mean, variance, *[None] * 3))
+    drawn = draw_latent(np.random.default_rng(0), Latent(0 * mean + 3, mean, variance, *[None] * 4))
     np.testing.assert_allclose(drawn[0].mean(axis=1), [43, 43, 43, 3], rtol=0.01)
     np.testing.assert_allclose(drawn[0].var(axis=1), [20, 40, 160, 0], rtol=0.05)
     np.testing.assert_allclose(drawn[2].mean(axis=1), [83, 83, 83, 3], rtol=0.01)

@@ -3,11 +3,12 @@ import pytest
 from scipy.stats import poisson
 
 from batchjax import BatchData, EstimationError, InputError
-from batchjax.batch.design import BatchDesign, Specification
+from batchjax.batch.design import BatchDesign
 from batchjax.batch.joint.counts import Unmarked, assumption, split_catch
 from batchjax.batch.joint.likelihood import UnmarkedLikelihood
 from batchjax.batch.joint.path import most_likely_path
 from batchjax.batch.joint.process import UnmarkedProcess, UnmarkedRates, draw_unmarked
+from batchjax.batch.specification import Specification
 from tests.oracles.unmarked import FullRecursion
 
 COMBINATIONS = [(r, u) for r in ("poisson", "per-capita") for u in ("removed", "returned")]
@@ -172,10 +173,10 @@ def test_a_simulated_study_is_valid_and_keeps_the_design():
         {"phi": 0.8, "p": 0.3, "initial": 200, "recruitment": 0.3}
     )
     counts = process.simulate(theta, np.random.default_rng(0))
-    BatchData(counts.releases, counts.recaptures, caught=counts.caught)
+    BatchData(counts.released.sum(axis=1), counts.recaptures, caught=counts.caught)
     assert (np.isnan(counts.recaptures) == np.isnan(data.recaptures)).all()
     assert np.nansum(counts.recaptures) > 0
-    unmarked = split_catch(counts, "returned")
+    unmarked = split_catch(counts, "returned", False)
     assert (np.abs(unmarked.returned - unmarked.caught / 2) <= 0.5).all()
 
 
@@ -196,5 +197,5 @@ def test_unusable_data_are_refused(data, options, message):
 
 
 def test_the_fate_is_stated_only_where_it_matters():
-    assert not assumption(study([4, 3, 9], [4, 3, 0]), "removed")
-    assert "3 unmarked" in assumption(study([4, 3, 9], [1, 3, 0]), "removed")[0]
+    assert not assumption(study([4, 3, 9], [4, 3, 0]).mark_counts, "removed", False)
+    assert "3 unmarked" in assumption(study([4, 3, 9], [1, 3, 0]).mark_counts, "removed", False)[0]

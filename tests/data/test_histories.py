@@ -70,8 +70,8 @@ def test_to_batch_keeps_unsampled_occasions_missing():
     np.testing.assert_array_equal(batch.caught, [2, 2, nan, 2, nan])
 
 
-def test_to_batch_handles_or_refuses_losses():
+def test_to_batch_keeps_losses():
     batch = HistoryData(["100", "101", "110"], [4, 2, 1], lost=[1, 1, 0]).to_batch()
     assert (batch.releases.tolist(), batch.caught.tolist()) == ([3, 0, 0], [7, 1, 2])
-    with pytest.raises(InputError, match="losses on capture removed 2 marked animals"):
-        HistoryData(["110", "101"], [2, 1], lost=[1, 0]).to_batch()
+    batch = HistoryData(["110", "101"], [2, 1], lost=[1, 0]).to_batch()
+    assert (batch.recaptures[0].tolist(), batch.removed[0].tolist()) == ([0, 2, 1], [0, 2, 0])

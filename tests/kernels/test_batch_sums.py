@@ -56,14 +56,15 @@ def evaluate(kernel, *case, refinement=0.0, shift=0.0):
     rates, cohort = prepare(*case)
     slope = compiled(tilt)(rates, cohort)
     steps = max(np.count_nonzero(cohort.counts) - 1, 0)
+    numbers = cohort.released, cohort.counts, cohort.returned
     if kernel == "dense":
-        centre, high = compiled(chain.state_range)(cohort.released, cohort.counts)
+        centre, high = compiled(chain.state_range)(*numbers)
         need = max(np.max(np.subtract(high, centre)), np.max(high) / LARGEST)
         width = next(width for width in DENSE_WIDTHS if width > need)
-        moments = compiled(KERNELS[width])(cohort.released, cohort.counts, slope, steps)
+        moments = compiled(KERNELS[width])(*numbers, slope, steps)
     else:
         plan = compiled(plan_lattice)
-        centre, lattice = plan(cohort.released, cohort.counts, slope, refinement, shift)
+        centre, lattice = plan(*numbers, slope, refinement, shift)
         if kernel == "lattice" and compiled(lattice_width)(lattice.windows) > 256:
             kernel = "banded"
         assert np.max(lattice.windows.size) <= 4096

@@ -35,8 +35,8 @@ def _tables(released, recaptures, phi, p):
         yield binom.logpmf(alive, alive[:, None], survival) + caught
 
 
-def _forward(released, tables):
-    messages = [np.where(np.arange(released + 1) == released, 0.0, -np.inf)]
+def _forward(released, tables, size=None):
+    messages = [np.where(np.arange(size or released + 1) == released, 0.0, -np.inf)]
     for table in tables:
         messages.append(logsumexp(messages[-1][:, None] + table, axis=0))
     return messages
@@ -65,3 +65,22 @@ def study_loglik(releases, recaptures, phi, p):
         recursion(int(releases[i]), np.asarray(recaptures)[i, i + 1 :], phi[i, i:], p[i, i:])
         for i in range(k - 1)
     )
+
+
+def mark_recursion(released, caught, removed, phi, p):
+    """One mark with known additions and removals, over every number alive.
+
+    Returns the log-likelihood, and the posterior mean of the number alive at each catch.
+    """
+    alive = np.arange(int(np.sum(released)) + 1)
+    tables, before = [], 0 * alive
+    for j, seen in enumerate(caught):
+        table = binom.logpmf(alive, np.maximum(before, 0)[:, None], phi[j - 1] if j else 1.0)
+        tables.append(table + (0.0 if np.isnan(seen) else binom.logpmf(seen, alive, p[j])))
+        before = alive - removed[j] + released[j]
+    forward, backward, means = _forward(0, tables, len(alive)), 0.0 * alive, []
+    total = logsumexp(forward[-1])
+    for message, table in zip(forward[:0:-1], tables[::-1], strict=True):
+        means.append(np.exp(message + backward - total) @ alive if np.isfinite(total) else np.nan)
+        backward = logsumexp(table + backward, axis=1)
+    return total, np.array(means[::-1])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.batch import abundance
+from batchjax.batch import abundance, reared
 from batchjax.batch.bayes.sampler import in_threads
 from batchjax.batch.bayes.summary import Counted
 from batchjax.batch.engine.likelihood import MarkedObjective
@@ -55,14 +55,20 @@ class MarkedCounter:
         """``N`` given its catch and ``p``: under the prior ``1 / N``, a negative binomial."""
         design, data = self.model.design, self.model.design.data
         matrix, offset, _ = abundance.capture_design(design)
-        caught = design.catch(data.counts).ravel()
+        caught = design.catch(design.counts).ravel()
         capture = design.parameters["p"].link.inverse(theta @ matrix.T + offset)
         known = (caught > 0) & (capture > 1e-12 * caught).all(axis=0)
         rng = _streams(inference.seed, 1)[0]
         draws = np.full(capture.shape, np.nan)
         draws[:, known] = caught[known] + rng.negative_binomial(caught[known], capture[:, known])
+        lost = reared.lost_marks(design, design.chains.cells(design.counts), theta)
         warnings = []
-        if data.caught is None and known.any():
+        if ((draws - lost) < 0).any():
+            warnings.append(
+                "Draws of N below 0, once those that lost their marks are taken off, count as 0."
+            )
+        draws = np.maximum(draws - lost, 0)
+        if design.counts.caught is None and known.any():
             warnings.append(
                 "The data give no total catch, so the posterior of N takes every unmarked animal "
                 "caught to have been marked. If some were not, N is too low: add a row `caught`."
@@ -109,7 +115,12 @@ class JointCounter(MarkedCounter):
         relative = central.jacobian / np.maximum(central.mean, 1e-30)[..., None]
         labels = latent.latent_labels(data.groups, data.occasions)
         identified = unmoved(relative, redundant).ravel()
-        return Counted(labels, draws, identified, assumption(data, model.process.fate))
+        return Counted(
+            labels,
+            draws,
+            identified,
+            assumption(model.design.counts, model.process.fate, central.reared),
+        )
 
 
 def _streams(seed: int, count: int) -> Streams:

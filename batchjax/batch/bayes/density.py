@@ -11,9 +11,10 @@ from batchjax.batch.bayes.priors import Prior, log_prior
 from batchjax.batch.bayes.sampler import Density
 from batchjax.batch.engine import packing
 from batchjax.batch.engine.likelihood import MarkedObjective
+from batchjax.batch.engine.retention import retention_predictor
 from batchjax.batch.joint.likelihood import CLOSED_FORM
 from batchjax.batch.loglik import safe_widths
-from batchjax.inference.compiled import pad_to
+from batchjax.inference.compiled import pad_to, rows_of
 from batchjax_kernels.batch import differentiable, study
 from batchjax_kernels.batch.chain import Cohort
 from batchjax_kernels.unmarked import likelihood
@@ -26,6 +27,7 @@ class _Arrays(NamedTuple):
     cohorts: Cohort
     unmarked: Any  # each group's matrix, offset and Series; None without a joint model
     hierarchy: Hierarchy | None
+    trial: Any  # of mark loss: those retained, the ages and those checked; or None
 
 
 class _Static(NamedTuple):
@@ -53,10 +55,13 @@ def posterior(
         layout.row[:, :count],
         layout.gap[:count],
         layout.place[:count],
+        retention=retention_predictor(design, size),
     )
-    cohorts = packing.pack(objective.released[0], objective.recaptures[0])
+    cells = rows_of(objective.cells, 0)
+    cohorts = packing.pack(cells.released, cells.recaptures, cells.net)
+    trial = design.trial and (design.counts.retained, *design.trial)
     taken = pad_to(design.taken.astype(float), layout.gap.shape)
-    arrays = _Arrays(prior, layout, taken, cohorts, unmarked, hierarchy)
+    arrays = _Arrays(prior, layout, taken, cohorts, unmarked, hierarchy, trial)
     return Density(log_posterior, arrays, _Static(design.links, safe_widths(cohorts), states))
 
 
@@ -67,6 +72,8 @@ def log_posterior(point: jax.Array, arrays: _Arrays, static: _Static) -> jax.Arr
     rates = rates._replace(log_miss=rates.log_miss * arrays.taken)
     total += log_prior(theta, arrays.prior)
     total += differentiable.log_loglik(rates, arrays.cohorts, static.widths)
+    if arrays.trial:
+        total += study.trial_loglik(theta, *arrays.trial, arrays.layout.retention)  # type: ignore[call-arg]
 
     def group(own: tuple[Any, ...]) -> jax.Array:
         matrix, offset, series = own

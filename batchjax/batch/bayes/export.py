@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from batchjax.inference.result import Result
 
-LABELS = ("group", "occasion", "cohort", "age", "term")
+LABELS = ("group", "mark", "occasion", "cohort", "age", "term")
 _COUNTS = {"diverging": bool, "tree_depth": int, "n_steps": int}
 
 

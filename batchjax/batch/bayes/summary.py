@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from batchjax.batch import reared
 from batchjax.batch.bayes.export import LABELS
 from batchjax.batch.bayes.extra import require
 from batchjax.batch.bayes.options import Sampling
 from batchjax.batch.bayes.sampler import MAX_DEPTH
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.latent import split_rows
-from batchjax.inference.covariance import unmoved
+from batchjax.inference.covariance import Covariance, unmoved
 from batchjax.inference.design import Design
 from batchjax.inference.parameters import MEANS
 from batchjax.inference.result import Result, estimate_table, provenance
@@ -77,9 +78,13 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
         row.update(dict.fromkeys(_NUMBERS, np.nan), status=UNIDENTIFIED)
     tables = {"priors": found.priors, "sampler": _by_chain(found.statistics)}
     tables |= mixed_tables(mixed, design.targets())
+    spread = Covariance(np.atleast_2d(np.cov(theta.T)), found.redundant)
     if design.specification.recruitment:
         headline, table = split_rows(rows[own:], design.data.occasions)
         rows, tables["abundance"] = rows[:own] + headline, estimate_table(table)
+    medians = [row | {"estimate": row.get("median", np.nan)} for row in rows]
+    by_name = {name: [x for x in medians if x["parameter"] == name] for name in ("phi", "N")}
+    tables |= reared.tables(design, by_name, theta.mean(axis=0), spread, level)
     if named := [
         row for row in leaning if "term" not in row and _variable(row) == row["parameter"]
     ]:

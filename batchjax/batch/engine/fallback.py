@@ -26,13 +26,11 @@ def within_memory(
     asked = design.exact_cells(options.method, options.exact_until)
     exact, frugal, needed = asked.copy(), False, 0
     notes: list[str] = []
-    nonzero = design.cells(design.data.counts)[1] > 0
+    nonzero = design.chains.cells(design.counts).recaptures > 0
     while True:
         objective, planned = None, budget.size  # the last attempt's arrays are freed first
         try:
-            objective = MarkedObjective(
-                design, design.data.counts, exact, placement, budget, frugal
-            )
+            objective = MarkedObjective(design, design.counts, exact, placement, budget, frugal)
             sums = objective.check_memory(rough_start(objective)[0])
             memory = objective.plan.describe(len(exact), sums)
             planned = min(planned, memory["hessian"])
@@ -91,4 +89,7 @@ def _cohort_names(design: BatchDesign, cohorts: np.ndarray) -> list[str]:
     groups = (
         [f" ({group})" for group in labels["group"]] if "group" in labels else [""] * len(cohorts)
     )
-    return [f"{cohort}{group}" for cohort, group in zip(labels["cohort"], groups, strict=True)]
+    return [
+        f"{cohort}{group}"
+        for cohort, group in zip(labels.get("mark", labels.get("cohort", ())), groups, strict=True)
+    ]

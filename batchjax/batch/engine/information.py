@@ -1,11 +1,12 @@
 """What the marked cohorts say of the parameters: redundancy, and the sandwich."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from batchjax.batch.engine.likelihood import Evaluation, MarkedObjective
-from batchjax.inference.compiled import pad_to
+from batchjax.inference.compiled import pad_to, rows_of
 from batchjax.inference.covariance import covariance
 from batchjax.inference.likelihood import Likelihood, Sandwich
 from batchjax_kernels.batch import study
@@ -29,25 +30,39 @@ def structure(objective: MarkedObjective, theta: np.ndarray) -> np.ndarray:
     """``Likelihood.structure``.
 
     The chances of recapture determine the pseudo-likelihood. The exact likelihood also depends on
-    ``p`` wherever a cohort is counted again later, through the covariance of its counts. A
-    binomial's information, at its own expected count, gives the Gram matrix of either.
+    ``p`` wherever a cohort is put back and counted again later, through the covariance of its
+    counts. A binomial's information, at its own expected count, gives the Gram matrix of either.
     """
     design, first = objective.design, np.zeros(1, int)
 
-    def gram(cells: np.ndarray, stretch: float) -> np.ndarray:
-        survival, capture = design.rates(theta)
-        chance = np.cumprod(survival**stretch, axis=-1) * capture
+    flow: Any = rows_of(objective.pseudo(design.taken).flow, first)
+
+    def gram(cells: np.ndarray, stretch: float, flow: Any) -> np.ndarray:
+        survival, chance = design.rates(theta)
+        if flow is None:
+            chance = np.cumprod(survival**stretch, axis=-1) * chance
+        else:
+            own = rows_of(objective.cells, 0)
+            chance = design.chains.alive_moments(own, survival**stretch, chance)[0] * chance
+            chance /= np.maximum(own.so_far, 1)
         trials = cells / np.maximum(chance, 1e-200)
         shape = (1, *objective.layout.gap.shape)
-        pseudo = study.Pseudo(pad_to(trials[None], shape), pad_to((trials * chance)[None], shape))
+        counts = (pad_to(x[None], shape) for x in (trials, trials * chance))
         layout = objective.layout._replace(gap=objective.layout.gap * stretch)
-        found = objective.derivatives(theta[None], first, pseudo, exact=False, layout=layout)
-        return -found.hessian[0]
+        pseudo = study.Pseudo(next(counts), next(counts), flow)
+        return -objective.derivatives(
+            theta[None], first, pseudo, exact=False, layout=layout
+        ).hessian[0]
 
     # Short intervals keep the chances in range, and stretching time changes no rank.
-    total = gram(design.taken, min(1, 20 / len(design.grid.gaps)) / design.grid.gaps.mean())
+    total = gram(design.taken, min(1, 20 / len(design.grid.gaps)) / design.grid.gaps.mean(), flow)
     again = objective.exact & (np.cumsum(objective.exact[:, ::-1], axis=1)[:, ::-1] > 1)
-    return total + gram(again, 0.0) if again.any() else total
+    if again.any() and not design.chains.lethal:
+        total += gram(again, 0.0, None)
+    if objective.trial:
+        weights = design.parameters.widen("retention")
+        total += weights.T @ weights * np.diag(total).max()
+    return total
 
 
 def expected_derivatives(
@@ -58,7 +73,7 @@ def expected_derivatives(
         return objective.evaluate(theta, rows)
     design = objective.design
     expected = np.zeros(objective.recaptures.shape)
-    expected[rows] = objective.released[rows, :, None] * design.recapture_chance(theta)
+    expected[rows] = objective.count_moments(theta, rows)[0]
     pseudo = objective.pseudo(design.taken & ~objective.exact, expected)
     return objective.derivatives(theta, rows, pseudo, exact=True)
 

@@ -16,13 +16,14 @@ import numpy as np
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import packing, programs
 from batchjax.batch.engine.memory import MemoryPlan, plan_memory
+from batchjax.batch.engine.retention import retention_predictor, trial_of
 from batchjax.batch.engine.sums import OverBudget, Sums
-from batchjax.data.batch import Counts
+from batchjax.data.batch import MarkCounts
 from batchjax.inference.compiled import ceil_div, compiled, in_lanes, pad_to, rows_of
 from batchjax.inference.devices import Budget, Placement
 from batchjax.inference.optimiser import TOLERANCE, Derivatives
 from batchjax_kernels.batch import study
-from batchjax_kernels.batch.chain import Cohort
+from batchjax_kernels.batch.huggins import Flow
 from batchjax_kernels.batch.study import CellDesign, Exact, Pseudo
 
 _FLOAT32_TOLERANCE = 1e-6
@@ -50,7 +51,7 @@ class MarkedObjective:
     def __init__(
         self,
         design: BatchDesign,
-        counts: Counts,
+        counts: MarkCounts,
         exact: np.ndarray,
         placement: Placement,
         budget: Budget,
@@ -58,9 +59,11 @@ class MarkedObjective:
     ) -> None:
         self.design, self.placement, self.budget, self.frugal = design, placement, budget, frugal
         self.exact = exact & design.taken
-        self.counts = counts if counts.releases.ndim == 3 else rows_of(counts, np.newaxis)
-        self.released, self.recaptures = design.cells(self.counts)
-        cohorts = packing.pack(self.released, self.recaptures * self.exact)
+        self.counts = counts if counts.released.ndim == 4 else rows_of(counts, np.newaxis)
+        self.cells = design.chains.cells(self.counts)
+        self.released, self.recaptures, net = *self.cells[:2], self.cells.net
+        net = None if net is None else net * self.exact.any(axis=1, keepdims=True)
+        cohorts = packing.pack(self.released, self.recaptures * self.exact, net)
         states = cohorts.counts.shape[-1] if self.exact.any() else 0
         self.plan: MemoryPlan = plan_memory(
             design, states, budget, placement, len(self.released) >= _FEW, frugal
@@ -68,11 +71,12 @@ class MarkedObjective:
         self.sums = Sums(placement, self.plan.capacity, self.plan.for_sums)
         shape = self.plan.shape
         self._padded = (ceil_div(len(design.taken), shape.cohorts) * shape.cohorts, shape.steps)
-        self._cohorts = Cohort(*(pad_to(np.asarray(x), (len(x), self._padded[0])) for x in cohorts))
+        self._cohorts = jax.tree.map(lambda x: pad_to(x, (len(x), self._padded[0])), cohorts)
         self._taken = pad_to(self.exact.astype(float), self._padded)
         self.layout = self._layout()
         self._pseudo = self.pseudo(design.taken & ~self.exact)
-        self._constant = _log_coefficients(*self._pseudo)
+        self._constant = _log_coefficients(*self._pseudo[:2])
+        self.trial = trial_of(design, self.counts, self.layout.retention)
         self._memo: dict[tuple[bytes, bytes, int], Evaluation] = {}
 
     @property
@@ -89,11 +93,12 @@ class MarkedObjective:
     @property
     def noise(self) -> float:
         """The rounding error of a value: its terms are as large as ``R log R``."""
-        terms = self.released * np.log1p(self.released) * np.sqrt(self.design.taken.sum(axis=1))
+        most = self.cells.so_far[..., -1]
+        terms = most * np.log1p(most) * np.sqrt(self.design.taken.sum(axis=1))
         rounding = 2e-15 * float(np.linalg.norm(terms, axis=1).max())
         return rounding + 30 * self.tolerance * float(np.sqrt(self.exact.sum()))
 
-    def of(self, counts: Counts) -> "MarkedObjective":
+    def of(self, counts: MarkCounts) -> "MarkedObjective":
         """The same method and plan for other data sets."""
         other = MarkedObjective(
             self.design, counts, self.exact, self.placement, self.budget, self.frugal
@@ -115,8 +120,17 @@ class MarkedObjective:
     def pseudo(self, cells: np.ndarray, seen: np.ndarray | None = None) -> Pseudo:
         """The pseudo-likelihood's counts in ``cells``: those observed, or ``seen``."""
         seen = self.recaptures if seen is None else seen
-        parts = (self.released[..., None] * cells, seen * cells)
-        return Pseudo(*(pad_to(x, (len(x), *self._padded)) for x in parts))
+        so_far, share = self.cells.so_far, self.design.chains.removed_share(self.cells)
+        parts: Any = (so_far * cells, seen * cells, None if share is None else Flow(so_far, share))  # type: ignore[arg-type]
+        return jax.tree.map(lambda x: pad_to(x, (len(x), *self._padded)), Pseudo(*parts))
+
+    def count_moments(
+        self, theta: np.ndarray, rows: Any, noise: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each count of the data sets ``rows``, at their ``theta``."""
+        survival, p = self.design.rates(theta, noise)
+        alive, variance = self.design.chains.alive_moments(rows_of(self.cells, rows), survival, p)
+        return p * alive, p * (p * variance + (1 - p) * alive)
 
     def derivatives(
         self,
@@ -128,13 +142,14 @@ class MarkedObjective:
         shift: bool = False,
         layout: CellDesign | None = None,
     ) -> Evaluation:
-        """The pseudo-likelihood of ``pseudo``, plus the exact part if asked. No coefficients."""
+        """The pseudo-likelihood of ``pseudo``, plus the exact part if asked, and any trial of mark
+        loss unless ``layout`` is given. The pseudo-likelihood has no coefficients."""
         size, shape, count = self.design.size, self.plan.shape, len(theta)
         total = np.zeros((count, shape.size + 1, shape.size + shape.places))
         log_sums, outside = np.zeros((count, self._padded[0])), np.zeros(count)
         program = compiled(programs.differentiate, "links", "columns")
         for piece in self.pieces(theta, rows, layout or self.layout, exact, shift):
-            own = Pseudo(*(x[rows[piece.points], piece.cohorts] for x in pseudo))
+            own = rows_of(pseudo, (rows[piece.points], piece.cohorts))
             total[piece.points] += self._in_lanes(
                 partial(program, links=self.design.links, columns=self.plan.columns),
                 (piece.theta, own, piece.exact),
@@ -144,6 +159,12 @@ class MarkedObjective:
             if piece.exact is not None:
                 log_sums[piece.points, piece.cohorts] = piece.exact.moments.log_sum
                 outside[piece.points] += piece.exact.moments.error.sum(axis=1)
+        if self.trial and layout is None:
+            value, gradient, hessian = self.trial(
+                pad_to(theta[:, :size], (count, shape.size)), rows
+            )
+            total[:, 0, -1] += value
+            total[:, :, : shape.size] += np.concatenate([gradient[:, None], hessian], axis=1)
         capture = total[:, 1 : size + 1, shape.size :].reshape(
             count, size, len(self.design.rows["p"]), shape.steps + 1
         )
@@ -165,14 +186,12 @@ class MarkedObjective:
         shifted = self.derivatives(theta, rows, self._pseudo, exact=True, shift=True)
         return np.abs(here.log_sums - shifted.log_sums).sum(axis=1) + here.outside
 
-    def sum_inputs(
-        self, theta: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    def sum_inputs(self, theta: np.ndarray) -> Iterator[tuple[Any, ...]]:
         """For each chunk of the first data set: its first cohort, and what ``Sums`` takes."""
         point = pad_to(theta[None, : self.design.size], (1, self.plan.shape.size))
         for cohorts, layout in self._chunks(self.layout) if self.exact.any() else ():
             own, tilt = self._tilts(point, np.zeros(1, int), cohorts, layout)
-            yield cohorts.start, own.released[0], own.counts[0], tilt[0]
+            yield cohorts.start, own.released[0], own.counts[0], own.returned[0], tilt[0]
 
     def check_memory(self, theta: np.ndarray) -> int:
         """The most that a latent sum takes near ``theta``. Raises ``OverBudget`` for all that
@@ -213,10 +232,10 @@ class MarkedObjective:
         total = np.zeros((len(theta), size, size))
         program = compiled(programs.excess_variance, "links", "columns")
         for piece in self.pieces(theta, rows, self.layout, True, False):
-            trials = self._pseudo.trials[rows[piece.points], piece.cohorts]
+            own = rows_of(self._pseudo, (rows[piece.points], piece.cohorts))
             total[piece.points] += self._in_lanes(
                 partial(program, links=self.design.links, columns=self.plan.columns),
-                (piece.theta, trials, piece.exact if exact else None),
+                (piece.theta, own, piece.exact if exact else None),
                 piece.layout,
             )[:, :size, :size]
         return total
@@ -258,7 +277,8 @@ class MarkedObjective:
             tilt = own.counts
         else:
             own, tilt = self._tilts(theta, rows, cohorts, layout)
-        flat = (np.asarray(x).reshape(-1, *x.shape[2:]) for x in (own.released, own.counts, tilt))
+        numbers = (own.released, own.counts, own.returned, tilt)
+        flat = (np.asarray(x).reshape(-1, *x.shape[2:]) for x in numbers)
         try:
             found = self.sums(*flat, shift=shift)
         except OverBudget as error:
@@ -271,7 +291,7 @@ class MarkedObjective:
     def _tilts(
         self, theta: np.ndarray, rows: np.ndarray, cohorts: slice, layout: CellDesign
     ) -> tuple[Any, np.ndarray]:
-        own = Cohort(*(x[rows, cohorts] for x in self._cohorts))
+        own = rows_of(self._cohorts, (rows, cohorts))
         program = partial(compiled(programs.tilts, "links"), links=self.design.links)
         return own, self._in_lanes(program, (theta, own), layout, self._taken[cohorts])
 
@@ -299,7 +319,7 @@ class MarkedObjective:
         design, shape = self.design, self.plan.shape
         names = ("phi", "p")
         matrices = [design.parameters.widen(name)[:, : design.size] for name in names]
-        place = design.group[:, None] * (shape.steps + 1) + design.occasion
+        place = design.chains.group[:, None] * (shape.steps + 1) + design.chains.occasion
         matrix: Any = np.stack([pad_to(x, (shape.rows, shape.size)) for x in matrices])
         offset: Any = np.stack(
             [pad_to(design.parameters[name].offset, (shape.rows,)) for name in names]
@@ -308,8 +328,9 @@ class MarkedObjective:
             matrix,
             offset,
             pad_to(design.cell_rows.astype(np.int32), (2, *self._padded)),
-            pad_to(design.gap, self._padded),
+            pad_to(design.chains.gap, self._padded),
             pad_to(place.astype(np.int32), self._padded),
+            retention=retention_predictor(design, shape.size),
         )
 
 

@@ -70,7 +70,9 @@ def plan_memory(
     size = _padded(design.size, (2, 4, 12))
     rows = _padded(max(len(block.matrix) for block in blocks), (1, 12))
     places = len(design.rows["p"]) * (steps + 1)
-    whole = Shape(packing.padded_length(len(design.taken)), steps, states, rows, size, places)
+    whole = Shape(
+        packing.padded_length(len(design.taken)), steps, states, rows, size, places, design.has_flow
+    )
     on_cpu = placement.host.platform == "cpu"
     # Half is kept for the sums, unless that leaves too little for a single cohort.
     least = objective_bytes(whole._replace(cohorts=1), 1)

@@ -78,6 +78,10 @@ class CellNoise:
         kept = (np.arange(len(self.noisy))[:, None] * shape.steps + np.arange(self.steps)).ravel()
         table = np.moveaxis(np.concatenate(cells, axis=1)[:, : self.cohorts, kept], 0, -1)
         gradient, hessian = np.split(np.asarray(shared), [1])
+        if objective.trial:
+            trial = objective.trial(pad_to(theta[None], (1, shape.size)), np.array([row]))
+            value += float(trial[0][0])
+            gradient, hessian = gradient + trial[1][:, :size], hessian + trial[2][0, :size, :size]
         free = (
             self.by_cell(np.ones(local.shape))[list(self.noisy)].swapaxes(0, 1).reshape(local.shape)
         )

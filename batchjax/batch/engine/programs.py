@@ -77,32 +77,39 @@ def differentiate_noise(
 
 def excess_variance(
     theta: jax.Array,
-    trials: jax.Array,
+    pseudo: Pseudo,
     exact: Exact | None,
     layout: CellDesign,
     links: Links,
     columns: int,
 ) -> jax.Array:
-    def one(point: jax.Array, own: jax.Array, summed: Exact | None) -> jax.Array:
+    def one(point: jax.Array, own: Pseudo, summed: Exact | None) -> jax.Array:
         def form(direction: jax.Array) -> jax.Array:
             return study.excess_variance(direction, point, layout, own, summed, links)
 
         return value_gradient_hessian(form, jnp.zeros_like(point), columns)[2]
 
-    return jax.vmap(one)(theta, trials, exact)
+    return jax.vmap(one)(theta, pseudo, exact)
 
 
 def plan_lattices(
-    released: jax.Array, counts: jax.Array, tilt: jax.Array, refinement: float, shift: float
+    released: jax.Array,
+    counts: jax.Array,
+    returned: jax.Array,
+    tilt: jax.Array,
+    refinement: float,
+    shift: float,
 ) -> jax.Array:
     """``[cohort, field, state]``: the central path, the width needed, then the lattice."""
 
     def one(*cohort: jax.Array) -> jax.Array:
-        centre, lattice = plan_lattice(cohort[0], cohort[1], cohort[2], refinement, shift)
+        centre, lattice = plan_lattice(
+            cohort[0], cohort[1], cohort[2], cohort[3], refinement, shift
+        )
         width = jnp.full_like(centre, lattice_width(lattice.windows))
         return jnp.stack([centre, width, *lattice.factors, *lattice.windows])
 
-    return jax.vmap(one)(released, counts, tilt)
+    return jax.vmap(one)(released, counts, returned, tilt)
 
 
 def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int) -> jax.Array:
@@ -110,7 +117,9 @@ def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int)
 
     def one(fields: jax.Array, length: jax.Array) -> jax.Array:
         if kernel.name == "dense":
-            moments = dense_moments(fields[0, 0], fields[1], fields[2], length, width=kernel.width)
+            moments = dense_moments(
+                fields[0, 0], fields[1], fields[2], fields[3], length, width=kernel.width
+            )
         else:
             function = lattice_moments if kernel.name == "lattice" else banded_moments
             moments = function(unpack(fields), length, width=kernel.width)

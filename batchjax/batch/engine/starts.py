@@ -7,34 +7,53 @@ from typing import Any
 import jax
 import numpy as np
 
+from batchjax.batch.chains import ChainCounts
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.footprint import objective_bytes
 from batchjax.batch.engine.likelihood import MarkedObjective
-from batchjax.inference.compiled import pad_to
+from batchjax.inference.compiled import pad_to, rows_of
 from batchjax.inference.mixed import FIRST_VARIANCE
 from batchjax.inference.optimiser import Derivatives, maximise
 from batchjax_kernels.batch import study
 
+_DECAYS = np.array([0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 0.98])
 _MANY_PARAMETERS = 100  # from here on, gradients alone are the cheaper way to get close
 
 
-def rough_rates(
-    design: BatchDesign, released: np.ndarray, recaptures: np.ndarray
-) -> dict[str, float]:
-    """Constant ``phi`` and ``p`` from how fast one data set's recaptures fall off."""
-    pairs = design.taken[:, 1:] & design.taken[:, :-1]
-    decay = (recaptures[:, 1:][pairs].sum() + 1) / (recaptures[:, :-1][pairs].sum() + 2)
-    decay = float(np.clip(decay, 0.1, 0.98))
-    at_risk = released[:, None] * design.taken * decay ** np.arange(1, design.taken.shape[1] + 1)
-    capture = min((recaptures.sum() + 0.5) / (at_risk.sum() + 1), 0.9)
-    return {"phi": decay ** (1 / design.grid.gaps.mean()), "p": capture}
+def rough_rates(design: BatchDesign, cells: ChainCounts, retained: Any) -> dict[str, float]:
+    """Constant rates for one data set: from how fast its recaptures fall off, or where there are
+    removals or further releases, the best of a few by their expected counts."""
+    chains, recaptures, retention = design.chains, cells.recaptures, design.specification.retention
+    if (trial := design.trial) is not None:
+        ages, checked = trial
+        retention = np.exp(-((checked - retained).sum() + 0.5) / (checked @ ages))
+    retention = retention if isinstance(retention, float) else 1.0
+    if cells.net is None and design.specification.lead is None and design.grid.gaps.all():
+        pairs = design.taken[:, 1:] & design.taken[:, :-1]
+        decay = (recaptures[:, 1:][pairs].sum() + 1) / (recaptures[:, :-1][pairs].sum() + 2)
+        decay = float(np.clip(decay, 0.1, 0.98))
+        at_risk = cells.so_far * design.taken * decay ** np.arange(1, design.taken.shape[1] + 1)
+        capture = min((recaptures.sum() + 0.5) / (at_risk.sum() + 1), 0.9)
+        phi = decay ** (1 / design.grid.gaps.mean())
+    else:
+        rates = _DECAYS ** (1 / design.grid.gaps.mean())
+        survival, captures = rates[:, None, None] ** chains.gap, np.zeros((len(rates), 1, 1))
+        for _ in range(3):  # removals make the number alive depend on capture
+            alive = chains.alive_moments(cells, survival, captures + 0 * survival)[0] * design.taken
+            captures = np.minimum(
+                (recaptures.sum() + 0.5) / (alive.sum((1, 2), keepdims=True) + 1), 0.9
+            )
+        expected = alive * captures + 1e-300
+        best = (recaptures * np.log(expected) - expected).sum(axis=(1, 2)).argmax()
+        phi, capture = rates[best], captures[best].item()
+    return {"phi": min(phi / retention, max(phi, 0.98)), "p": capture, "retention": retention}
 
 
 def rough_start(objective: MarkedObjective) -> np.ndarray:
-    """``[data set, parameter]`` for ``phi`` and ``p`` alone, from ``rough_rates``."""
-    design = objective.design
-    counts = zip(objective.released, objective.recaptures, strict=True)
-    return np.array([design.marked.start(rough_rates(design, *each)) for each in counts])
+    """``[data set, parameter]`` for the marked animals alone, from ``rough_rates``."""
+    design, each = objective.design, (objective.cells, objective.counts.retained)
+    rates = (rough_rates(design, *rows_of(each, row)) for row in range(len(objective.released)))
+    return np.array([design.marked.start(own) for own in rates])
 
 
 def starting_values(objective: MarkedObjective) -> np.ndarray:
@@ -43,11 +62,12 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
     ridge = (design.marked.owner >= 0) / FIRST_VARIANCE  # random terms have no estimate without it
     pseudo = objective.pseudo(design.taken)
     whole = objective.plan.shape._replace(cohorts=pseudo.trials.shape[1], states=0)
-    if design.size >= _MANY_PARAMETERS and 2 * objective_bytes(whole, 0) < objective.budget.size:
+    is_large = design.size >= _MANY_PARAMETERS and not objective.trial
+    if is_large and 2 * objective_bytes(whole, 0) < objective.budget.size:
         from batchjax.inference.quasi_newton import approach
 
         for i, start in enumerate(pad_to(theta, (len(theta), whole.size))):
-            own = study.Pseudo(pseudo.trials[i], pseudo.seen[i])
+            own = rows_of(pseudo, i)
             with jax.default_device(objective.placement.host):
                 near = approach(
                     _pseudo_loglik(design.links),

@@ -52,13 +52,19 @@ class Sums:
         self._dense_plans: dict[bytes, KernelPlan] = {}
 
     def __call__(
-        self, released: np.ndarray, counts: np.ndarray, tilt: np.ndarray, *, shift: bool = False
+        self,
+        released: np.ndarray,
+        counts: np.ndarray,
+        returned: np.ndarray,
+        tilt: np.ndarray,
+        *,
+        shift: bool = False,
     ) -> tuple[np.ndarray, Moments]:
         """The central paths and the moments around them. The lattice is refined as needed."""
         if not counts.any():
             return counts, _moments(np.zeros((len(counts), counts.shape[1] + 2, counts.shape[1])))
         while True:
-            plan = self.plan(released, counts, tilt, shift=shift)
+            plan = self.plan(released, counts, returned, tilt, shift=shift)
             moments = self._run(plan, _steps(counts))
             if not (np.asarray(moments.error) > _MOST_OUTSIDE).any():
                 return plan.centre, moments
@@ -72,30 +78,38 @@ class Sums:
         self.refinement += 1
 
     def plan(
-        self, released: np.ndarray, counts: np.ndarray, tilt: np.ndarray, *, shift: bool = False
+        self,
+        released: np.ndarray,
+        counts: np.ndarray,
+        returned: np.ndarray,
+        tilt: np.ndarray,
+        *,
+        shift: bool = False,
     ) -> KernelPlan:
         """Choose each cohort's kernel. Raises ``OverBudget`` before anything large is allocated."""
         # The dense kernel's plan does not depend on the parameters.
-        key = released.tobytes() + counts.tobytes()
+        key = released.tobytes() + counts.tobytes() + returned.tobytes()
         if key in self._dense_plans:
             plan = self._dense_plans[key]
-            return plan._replace(inputs=np.concatenate([plan.inputs[:, :2], tilt[:, None]], axis=1))
+            return plan._replace(inputs=np.concatenate([plan.inputs[:, :3], tilt[:, None]], axis=1))
         steps = _steps(counts)
-        live = np.flatnonzero(steps)  # with one count or none, nothing is latent
-        centre = packing.state_range(released, counts)[0].copy()
-        dense = packing.dense_width(released[live], counts[live])
+        live = np.flatnonzero(steps)  # with one state or none, nothing is latent
+        centre = packing.state_range(released, counts, returned)[0].copy()
+        dense = packing.dense_width(released[live], counts[live], returned[live])
         states = counts.shape[1]
         if not len(live) or (
             (dense != NO_WIDTH).all() and self._fits(Kernel("dense", int(dense.max())), states)
         ):
             # Small cohorts skip the search for the mode, and its compilation.
-            inputs = np.stack([released[:, None] + 0 * counts, counts, tilt], axis=1)
+            inputs = np.stack([released[:, None] + 0 * counts, counts, returned, tilt], axis=1)
             shares = self._share("dense", DENSE_WIDTHS, dense, live, steps)
             self._dense_plans = {key: KernelPlan(centre, inputs, shares)}
             return self._dense_plans[key]
 
         def search(which: np.ndarray) -> Any:
-            padded = (pad_to(x[which], (self.capacity,)) for x in (released, counts, tilt))
+            padded = (
+                pad_to(x[which], (self.capacity,)) for x in (released, counts, returned, tilt)
+            )
             with jax.enable_x64(True), jax.default_device(self.placement.host):
                 found = compiled(plan_lattices)(*padded, float(self.refinement), float(shift))
             return np.asarray(found)[: len(which)]
@@ -209,7 +223,7 @@ def _moments(packed: Any) -> Moments:
 
 
 def _steps(counts: np.ndarray) -> np.ndarray:
-    return np.maximum((counts > 0).sum(axis=-1) - 1, 0)
+    return ((counts > 0) * np.arange(counts.shape[-1])).max(axis=-1)
 
 
 def _map(

@@ -6,6 +6,8 @@ import numpy as np
 
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint.likelihood import LatentMoments, UnmarkedLikelihood
+from batchjax.data.batch.marks import at_large
+from batchjax.inference.compiled import rows_of
 from batchjax.inference.covariance import Covariance
 from batchjax.inference.intervals import abundance_interval
 from batchjax.inference.rows import Row, series_labels
@@ -26,6 +28,7 @@ class Latent(NamedTuple):
     jacobian: np.ndarray  # of the mean, along a further axis
     cohorts: np.ndarray  # the mean number alive by [cohort, step]
     checks: dict[str, float]
+    reared: bool  # if so, the total is of the unmarked animals alone
 
 
 def latent_counts(
@@ -34,9 +37,9 @@ def latent_counts(
     """The marked and the unmarked are independent given ``theta``, so their moments add."""
     design = marked.design
     missed, recruits, checks = unmarked.moments(theta, row)
-    followed = design.followed
+    followed, reared = design.chains.at_catch, design.specification.reared
     cohort, step = np.nonzero(followed)
-    place = (design.group[cohort], design.occasion[cohort, step])
+    place = (design.chains.group[cohort], design.chains.occasion[cohort, step])
 
     def by_occasion(cells: np.ndarray) -> np.ndarray:
         total = np.zeros((*missed.mean.shape, *cells.shape[2:]))
@@ -44,20 +47,22 @@ def latent_counts(
         return total
 
     cohorts = marked.alive(theta, row)
-    proved = by_occasion(np.maximum.accumulate(marked.recaptures[row, :, ::-1], axis=1)[:, ::-1])
+    proved = by_occasion(rows_of(marked.cells, row).alive_range()[0])
     mean, variance, jacobian = map(by_occasion, cohorts)
     # After its last count, a cohort's survival is no part of the model.
-    released = design.data.counts.releases > 0
-    reached: np.ndarray = by_occasion(followed) == np.cumsum(released, axis=1) - released
+    out = at_large(design.counts.released, design.specification.lead is not None) > 0
+    reached: np.ndarray = by_occasion(followed) == out.sum(axis=1)
     alive = LatentMoments(
         np.where(reached, np.maximum(mean - proved, 0), np.nan), np.maximum(variance, 0), jacobian
     )
     births = LatentMoments(*(np.roll(x, -1, axis=1) for x in recruits))
     births.mean[:, -1] = np.nan
     caught = unmarked.counts.caught[row]
-    parts = (np.stack([u, m, u + m, b]) for u, m, b in zip(missed, alive, births, strict=True))
-    least = np.stack([caught, proved, caught + proved, 0 * caught])
-    return Latent(least, next(parts), next(parts), next(parts), cohorts[0], checks)
+    each = zip((caught, *missed), (proved, *alive), (0 * caught, *births), strict=True)
+    least, mean, variance, jacobian = (
+        np.stack([u, m, u if reared else u + m, b]) for u, m, b in each
+    )
+    return Latent(least, mean, variance, jacobian, cohorts[0], checks, reared)
 
 
 def latent_columns(
@@ -95,7 +100,7 @@ def draw_latent(rng: np.random.Generator, latent: Latent) -> np.ndarray:
     trials = np.maximum(np.round(mean / np.clip(-excess, 1e-6, 1)), np.ceil(mean))
     narrow = rng.binomial(trials.astype(np.int64), mean / trials)
     drawn = np.where(excess < -1e-6, narrow, rng.poisson(rng.gamma(mean / scale, scale)))
-    drawn[2] = drawn[0] + drawn[1]
+    drawn[2] = drawn[0] + (0 if latent.reared else drawn[1])
     return np.where(np.isnan(latent.mean), np.nan, latent.least + drawn)
 
 

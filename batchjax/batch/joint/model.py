@@ -17,7 +17,7 @@ from batchjax.batch.joint.likelihood import CLOSED_FORM, UnmarkedLikelihood, ine
 from batchjax.batch.joint.path import most_likely_path
 from batchjax.batch.joint.process import UnmarkedProcess, UnmarkedRates
 from batchjax.batch.marked import MarkedModel
-from batchjax.data.batch import Counts
+from batchjax.batch.simulate import stacked
 from batchjax.errors import EstimationError
 from batchjax.inference.compiled import rows_of
 from batchjax.inference.covariance import Covariance
@@ -52,7 +52,7 @@ class JointModel(MarkedModel):
         require_exact(objective, "The joint model")
         super().__init__(objective, alive)
         self.process, self._near = UnmarkedProcess(self.design), near
-        catch = split_catch(self.counts, self.process.fate)
+        catch = split_catch(self.counts, self.process.fate, self.design.specification.reared)
         self.unmarked = UnmarkedLikelihood(self.process, catch)
         self._last: dict[tuple[bytes, int], latent.Latent] = {}
 
@@ -109,8 +109,7 @@ class JointModel(MarkedModel):
         self, fitted: Fitted, theta: np.ndarray, rngs: Sequence[np.random.Generator]
     ) -> Self:
         studies = [self.process.simulate(theta, rng) for rng in rngs]
-        counts = Counts(*map(np.array, zip(*studies, strict=True)))
-        return type(self)(self.objective.of(counts), near=theta)
+        return type(self)(self.objective.of(stacked(studies)), near=theta)
 
     def draws(
         self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
@@ -166,7 +165,7 @@ class JointModel(MarkedModel):
             "abundance": estimate_table(table),
             "path": self._path(fitted.theta, counts, columns["status"] != UNIDENTIFIED),
         }
-        warnings = assumption(data, self.process.fate)
+        warnings = assumption(self.design.counts, self.process.fate, counts.reared)
         if lost := [row for row in rows["N"] + rows["births"] if row["status"] == UNIDENTIFIED]:
             warnings.append(f"No estimate of {name_rows(lost)}: the fit does not determine them.")
         every = [row for each in rows.values() for row in each]
@@ -209,21 +208,30 @@ class JointModel(MarkedModel):
         unmarked = np.array([most_likely_path(UnmarkedRates(*own[:4]), *own[4:]) for own in every])
         marked = np.zeros_like(unmarked)
         survival, capture = design.rates(theta)
-        for c, followed in enumerate(design.followed):
-            # A cohort is a population that is all caught at first, is returned, and never grows.
-            released, seen = self.objective.released[0, c], self.objective.recaptures[0, c]
-            cells = (survival[c], (capture * design.taken)[c], 0 * seen, 0 * seen, seen, seen)
+        chains, cells = design.chains, rows_of(self.objective.cells, 0)
+        put_back = cells.recaptures + (0 if cells.net is None else cells.net)
+        for c, followed in enumerate(chains.followed):
+            # A mark is a population that is all caught at first, and grows only by its releases.
+            released, seen = cells.released[c], cells.recaptures[c]
+            steps = (
+                survival[c],
+                (capture * design.taken)[c],
+                0 * seen,
+                0 * seen,
+                seen,
+                put_back[c],
+            )
             firsts = (0, 1, released, 0, released, released, released)
             own = [
                 np.append(first, rest[followed])
-                for first, rest in zip(firsts, (*cells, counts.cohorts[c]), strict=True)
+                for first, rest in zip(firsts, (*steps, counts.cohorts[c]), strict=True)
             ]
-            path = most_likely_path(UnmarkedRates(*own[:4]), *own[4:])
-            marked[design.group[c], design.occasion[c, followed]] += path[1:]
+            path, at_catch = most_likely_path(UnmarkedRates(*own[:4]), *own[4:]), chains.at_catch[c]
+            marked[chains.group[c], chains.occasion[c, at_catch]] += path[1:][at_catch[followed]]
         group, occasion = np.indices(marked.shape).reshape(2, -1)
         table = {"group": np.array(design.data.groups)[group]} if design.data.groups else {}
         table["occasion"] = occasion + 1
-        sizes = (unmarked, marked, unmarked + marked)
+        sizes = (unmarked, marked, unmarked if counts.reared else unmarked + marked)
         for part, size, told in zip(latent.PARTS, sizes, known, strict=False):
             table[part] = pd.array(np.where(told, size, np.nan).ravel(), dtype="Int64")
         return pd.DataFrame(table)

@@ -6,8 +6,8 @@ import numpy as np
 
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.joint.counts import Unmarked, checked_catch
-from batchjax.batch.simulate import draw_recaptures
-from batchjax.data.batch import Counts
+from batchjax.batch.simulate import draw_study
+from batchjax.data.batch import MarkCounts
 from batchjax.errors import InputError
 
 _TOO_MANY = 1e15  # whole numbers are exact in float64 up to about here
@@ -39,20 +39,21 @@ class UnmarkedProcess:
         options, data = design.specification, design.data
         assert options.unmarked
         self.design, self.fate = design, options.unmarked
-        self.observed = checked_catch(data, self.fate)
+        self.observed = checked_catch(data, options)
+        self.marked = design.counts.released.sum(axis=1) * (not options.reared)  # of each catch
         groups, k = self.observed.caught.shape
         each = np.arange(k)
         self.gaps = np.append(1.0, design.grid.gaps)
         self.per_capita = (each > 0) & (options.recruitment == "per-capita")
         parameters = design.parameters
+        is_open = design.grid.gaps > 0  # an interval within a period has no parameter
         self.rows = {
-            "phi": design.rows["phi"][:, each[:-1], each[:-1]],
-            "p": np.maximum(design.rows["p"][:, each, each], 0),
-            **{
-                name: parameters[name].index.reshape(groups, -1)
-                for name in ("initial", "recruitment")
-            },
+            "phi": np.maximum(design.rows["phi"][:, -1, :-1], 0),
+            "p": np.maximum(design.rows["p"][:, -1], 0),
+            "initial": parameters["initial"].index.reshape(groups, 1),
+            "recruitment": np.zeros((groups, k - 1), int),
         }
+        self.rows["recruitment"][:, is_open] = parameters["recruitment"].index.reshape(groups, -1)
         self.matrix = np.zeros((groups, 3, k, parameters.size))
         self.offset = np.zeros((groups, 3, k))
         for name, (kind, occasions) in {
@@ -63,13 +64,13 @@ class UnmarkedProcess:
         }.items():
             self.matrix[:, kind, occasions] = parameters.widen(name)[self.rows[name]]
             self.offset[:, kind, occasions] = parameters[name].offset[self.rows[name]]
-        self.offset[:, 2] += np.log(self.gaps)
+        self.offset[:, 2] += np.log(np.maximum(self.gaps, 1e-100))
         self._check_possible()
 
     @property
     def has_closed_form(self) -> bool:
         """Whether the catches are independent Poisson counts, here and in every simulation."""
-        spare = self.observed.caught > self.design.data.counts.releases
+        spare = self.observed.caught > self.marked
         goes_back = self.fate == "returned" and (spare | (self.observed.caught == 0))[:, :-1].any()
         return not (self.per_capita.any() or goes_back)
 
@@ -98,7 +99,7 @@ class UnmarkedProcess:
         for row, seen in zip(present, sampled, strict=True):
             row[:] = np.interp(each, each[seen], row[seen]) if seen.any() else 1.0
         stayed = rates.survival[:, 1:] * np.maximum(present - caught + returned, 0)[:, :-1]
-        recruits = np.maximum(present[:, 1:] - stayed, 0.05 * present[:, 1:])
+        recruits = np.maximum(present[:, 1:] - stayed, 0.05 * present[:, 1:]) * (self.gaps[1:] > 0)
         exposure = self.gaps[1:] * np.where(self.per_capita[1:], present[:, :-1], 1.0)
         values = dict.fromkeys(("phi", "p"), 0.5) | {
             name: np.bincount(self.rows[name].ravel(), total.ravel())
@@ -139,16 +140,18 @@ class UnmarkedProcess:
         jacobian = np.moveaxis(high - low, 1, 0).reshape(len(theta), -1) / 2e-4
         return jacobian @ jacobian.T
 
-    def simulate(self, theta: np.ndarray, rng: np.random.Generator) -> Counts:
-        """A new study, in which each occasion marks the same share of its unmarked catch."""
-        design, observed = self.design, self.design.data.counts
-        share = observed.releases / np.maximum(self.observed.caught, 1)
-        _, _, caught, releases = draw_unmarked(rng, self.rates(theta), share, self.fate)
-        survival, capture = design.rates(theta)
-        survival = np.roll(design.square(survival), -1, axis=-1)
-        seen = draw_recaptures(rng, releases, survival, design.square(capture * design.taken))
-        total = np.where(self.observed.sampled, caught + seen.sum(axis=1), np.nan)
-        return Counts(releases, np.where(np.isnan(observed.recaptures), np.nan, seen), total)
+    def simulate(self, theta: np.ndarray, rng: np.random.Generator) -> MarkCounts:
+        """A new study, in which each mark goes on the same share of each unmarked catch."""
+        design, counts = self.design, self.design.counts
+        share = self.marked / np.maximum(self.observed.caught, 1)
+        _, _, caught, marked = draw_unmarked(rng, self.rates(theta), share, self.fate)
+        if not design.specification.reared:
+            scale = marked / np.maximum(self.marked, 1)
+            ends = np.round(np.cumsum(counts.released, axis=1) * scale[:, None])
+            counts = counts._replace(released=np.diff(ends, axis=1, prepend=0))
+        _, study = draw_study(rng, design, counts, theta, design.rates(theta))
+        caught += np.nansum(study.recaptures, axis=1)
+        return study._replace(caught=np.where(self.observed.sampled, caught, np.nan))
 
     def _check_possible(self) -> None:
         """Only rates fixed at 0 or 1 can rule the catches out, and those are known already."""

@@ -1,5 +1,8 @@
-"""Batch-mark counts, and the readers of their layouts."""
+"""Batch-mark counts and their readers."""
 
-from batchjax.data.batch.counts import BatchData, Counts
+from batchjax.data.batch.counts import BatchData, Counts, MarkCounts
+from batchjax.data.batch.marks import MarkData
 
-__all__ = ["BatchData", "Counts"]
+Batches = BatchData | MarkData
+
+__all__ = ["BatchData", "Batches", "Counts", "MarkCounts", "MarkData"]

@@ -19,6 +19,27 @@ class Counts(NamedTuple):
     caught: np.ndarray | None  # [group, occasion]
 
 
+class MarkCounts(NamedTuple):
+    """The counts of any design, by mark. Every array may have further leading axes."""
+
+    released: np.ndarray  # [group, mark, occasion]
+    recaptures: np.ndarray  # [group, mark, occasion]
+    caught: np.ndarray | None  # [group, occasion]: marked or not
+    removed: np.ndarray | None = None  # [group, mark, occasion]
+    retained: np.ndarray | None = None  # [row] of a trial of mark loss
+
+    @property
+    def all_removed(self) -> bool:
+        removed = self.removed
+        return removed is not None and np.array_equal(removed, np.nan_to_num(self.recaptures))
+
+    @classmethod
+    def of(cls, counts: Counts, removed: np.ndarray | None = None) -> "MarkCounts":
+        """With a mark for each occasion."""
+        releases, recaptures, caught = counts
+        return cls(releases[..., None] * np.eye(releases.shape[-1]), recaptures, caught, removed)
+
+
 class Fault(NamedTuple):
     """An impossible count: its field in ``Counts``, its index there, and the cause."""
 
@@ -60,8 +81,9 @@ class BatchData:
 
     ``releases`` has length ``k``. ``recaptures`` is ``k x k``, and ``[i, j]`` counts only for
     ``j > i``; NaN there is a count that was not taken. ``caught`` is each occasion's total catch,
-    marked or not. With ``groups``, each of the three has a leading axis for the group.
-    ``times`` are the occasions' times, in days where they came from dates.
+    marked or not. ``removed`` is as ``recaptures``, and counts those of them that were not put
+    back. With ``groups``, each has a leading axis for the group. ``times`` are the occasions'
+    times, in days where they came from dates.
 
     Two data sets are equal when their counts, times and groups are, wherever they came from.
     """
@@ -77,6 +99,7 @@ class BatchData:
     source: str | None = None
     layout: str | None = None
     notes: tuple[str, ...] = ()
+    removed: Any = None
 
     def __post_init__(self) -> None:
         releases = checks.float_array(self.releases, "releases")
@@ -87,17 +110,22 @@ class BatchData:
             )
         k = releases.shape[-1]
         check_batch_size(releases.size // k, k, self.source)
-        recaptures = _shaped(self.recaptures, (*releases.shape, k), "recaptures")
+        recaptures = shaped(self.recaptures, (*releases.shape, k), "recaptures")
+        removed = None
+        if self.removed is not None:
+            removed = np.triu(shaped(self.removed, recaptures.shape, "removed"), 1)
+            check_removed(removed, recaptures)
         checks.freeze(
             self,
             releases=releases,
             recaptures=np.triu(recaptures, 1),
-            caught=None if self.caught is None else _shaped(self.caught, releases.shape, "caught"),
+            caught=None if self.caught is None else shaped(self.caught, releases.shape, "caught"),
             times=None if self.times is None else checks.checked_times(self.times, k),
-            groups=_group_names(self.groups, releases),
+            groups=group_names(self.groups, releases),
             occasion_labels=checks.checked_labels(self.occasion_labels, k, "occasion_labels"),
             cohort_labels=checks.checked_labels(self.cohort_labels, k, "cohort_labels"),
             notes=tuple(self.notes),
+            removed=removed if removed is not None and removed.any() else None,
         )
         if fault := find_fault(self.counts):
             index = ", ".join(map(str, fault.at if self.groups else fault.at[1:]))
@@ -114,6 +142,17 @@ class BatchData:
         k = self.occasions
         caught = None if self.caught is None else self.caught.reshape(-1, k)
         return Counts(self.releases.reshape(-1, k), self.recaptures.reshape(-1, k, k), caught)
+
+    @property
+    def mark_counts(self) -> MarkCounts:
+        counts = self.counts
+        removed = None if self.removed is None else self.removed.reshape(counts.recaptures.shape)
+        return MarkCounts.of(counts, removed)
+
+    def place(self, at: tuple[int, ...]) -> str:
+        """Names the count ``[group, release, occasion]`` in a message."""
+        group = f"group {quoted(self.groups[at[0]])}" if self.groups else None
+        return ", ".join(filter(None, [self.source, group, f"release {at[1] + 1}"]))
 
     def describe(self) -> str:
         """What was read, and each assumption that was made in reading it."""
@@ -133,6 +172,8 @@ class BatchData:
             parts.append(counted(len(self.groups), "group"))
         parts.append(f"{self.releases.sum():,.0f} marked")
         parts.append(counted(np.nansum(self.recaptures), "recapture"))
+        if self.removed is not None:
+            parts.append(f"{self.removed.sum():,.0f} of them removed")
         if self.caught is not None:
             parts.append(f"{np.nansum(self.caught):,.0f} caught in all")
         return ", ".join(parts)
@@ -169,11 +210,19 @@ class BatchData:
             return NotImplemented
         return self.groups == other.groups and all(
             checks.same(getattr(self, name), getattr(other, name))
-            for name in (*Counts._fields, "times")
+            for name in (*Counts._fields, "removed", "times")
         )
 
     def __hash__(self) -> int:
         return hash((self.groups, *self.releases.ravel().tolist()))
+
+
+def check_removed(removed: np.ndarray, recaptures: np.ndarray) -> None:
+    at, cause = checks.bad_count(removed) or (None, "")
+    if not at and (at := checks.first(~(removed <= np.nan_to_num(recaptures)))):
+        cause = f"{removed[at]:,.0f} were removed, but {recaptures[at]:,.0f} were caught"
+    if at:
+        raise InputError(f"removed[{', '.join(map(str, at))}]: {cause}.")
 
 
 def describe_times(times: np.ndarray, labels: tuple[str, ...] | None) -> str:
@@ -183,14 +232,14 @@ def describe_times(times: np.ndarray, labels: tuple[str, ...] | None) -> str:
     return printable(f"Times: {ends[0]} to {ends[1]}, with gaps of {gaps}")
 
 
-def _shaped(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+def shaped(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     array = checks.float_array(values, name)
     if array.shape != shape:
         raise InputError(f"{name} must have shape {shape} to match releases, not {array.shape}.")
     return array
 
 
-def _group_names(names: Any, releases: np.ndarray) -> tuple[str, ...] | None:
+def group_names(names: Any, releases: np.ndarray) -> tuple[str, ...] | None:
     if releases.ndim == 1:
         if names is not None:
             raise InputError("With groups, releases needs a row for each group.")

@@ -44,7 +44,9 @@ def read_long(records: Records) -> BatchData:
 
     table = _beside(count, totals) if totals else count
     draft = Draft(table, groups if groups and len(groups) > 1 else None, k)
-    _refuse_repeats(count, (group * (k + 1) + np.where(catch, k, i)) * k + j, list(ignored))
+    _refuse_repeats(
+        count, (group * (k + 1) + np.where(catch, k, i)) * k + j, list(ignored), (i == j) & ~catch
+    )
     flat = np.arange(len(count)) * table.width
     draft.cell[group[~catch], i[~catch], j[~catch]] = flat[~catch]
     draft.catch[group[catch], j[catch]] = flat[catch]
@@ -76,6 +78,11 @@ def _occasions(labels: Table) -> Occasions:
         return found._replace(position=np.column_stack([found.position, release]).ravel())
     if (kinds == NUMBER).mean() >= 0.5 and not are_dates(labels):
         labels.refuse(kinds == TEXT, "{} is not the number of an occasion.")
+    return logged_occasions(labels)
+
+
+def logged_occasions(labels: Table) -> Occasions:
+    """The occasions of records that may come in any order, and may skip a visit."""
     found = read_occasions(labels, in_order=False)
     times = found.times
     if times is None or are_dates(labels):
@@ -88,15 +95,23 @@ def _occasions(labels: Table) -> Occasions:
     return found
 
 
-def _refuse_repeats(count: Table, keys: np.ndarray, ignored: list[str]) -> None:
+def _refuse_repeats(
+    count: Table, keys: np.ndarray, ignored: list[str], is_release: np.ndarray
+) -> None:
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
     again = np.flatnonzero(firsts[inverse] != np.arange(len(keys)))
     if len(again):
         row = int(again[0])
         advice = f" If {quoted(ignored[0])} tells them apart, name it 'group'." if ignored else ""
+        remedy = "Add the two up or remove one."
+        if is_release[row]:
+            remedy = (
+                "Such a row is the number marked. Recaptures on the day of release need the marks "
+                "layout (occasion, mark, caught, released), with --reared --lead."
+            )
         raise count.error(
             row,
             0,
             f"this release and occasion already have a count, at {count.line(firsts[inverse[row]])}"
-            f". Add the two up or remove one.{advice}",
+            f". {remedy}{advice}",
         )

@@ -82,20 +82,14 @@ class HistoryData:
     def to_batch(self) -> BatchData:
         """The counts that batch marks would have given: a cohort for each first capture.
 
-        An animal lost at its first capture counts as caught but not as marked. A count is
-        missing if any animal that could be in it was not sampled.
+        An animal lost at its first capture counts as caught but not as marked, and one lost later
+        as ``removed``. A count is missing if any animal that could be in it was not sampled.
         """
         k, size = self.occasions, len(self.groups or ("",))
         check_batch_size(size, k, self.source)
         caught = self.histories == 1
         first = caught.argmax(axis=1)
         last = k - 1 - caught[:, ::-1].argmax(axis=1)
-        if removed := self.freq[self.lost & (first < last) & (last < k - 1)].sum():
-            raise InputError(
-                f"{self.source or 'These histories'} cannot become batch data: losses on capture "
-                f"removed {counted(removed, 'marked animal')} before the last occasion, and "
-                "batch-mark models assume that every recaptured animal is released again."
-            )
         cohort = self._group_numbers() * k + first
 
         def tally(mask: np.ndarray) -> np.ndarray:
@@ -108,6 +102,15 @@ class HistoryData:
         releases = np.bincount(cohort, self.freq * released, size * k).reshape(size, k)
         total, partial = table.sum(axis=1), unsampled.any(axis=1)
         missed = partial & (total == 0)
+        removed = tally(
+            self.lost[:, None] & (np.arange(k) == last[:, None]) & (first < last)[:, None]
+        )
+        if (unknown := np.argwhere((removed > 0) & unsampled)).size:
+            raise InputError(
+                f"{self.source or 'These histories'} cannot become batch data: on occasion "
+                f"{unknown[0, 2] + 1} a batch has losses on capture, and animals not sampled."
+            )
+        removed[..., -1] = 0  # nothing follows
         table[unsampled | missed[:, None, :]] = np.nan
         total[partial] = np.nan
         pick = slice(None) if self.groups else 0
@@ -115,6 +118,7 @@ class HistoryData:
             releases[pick],
             table[pick],
             caught=total[pick],
+            removed=removed[pick],
             times=self.times,
             groups=self.groups or None,
             occasion_labels=self.occasion_labels,

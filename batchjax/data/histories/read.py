@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.data.batch import BatchData
+from batchjax.data.batch import Batches
 from batchjax.data.histories import HistoryData, inp
 from batchjax.data.histories.columns import HISTORY, has_occasion_columns, read_history_table
 from batchjax.data.histories.events import WHEN, Cuts, read_events
@@ -55,7 +55,7 @@ def read_histories(
     """
     if isinstance(source, HistoryData):
         return source
-    if isinstance(source, BatchData):
+    if isinstance(source, Batches):
         raise InputError("These are batch-mark counts, and this analysis needs capture histories.")
     layout = choice_or_none("--layout", layout, LAYOUTS)
     if occasions is not None:

@@ -67,7 +67,7 @@ _KINDS = {
     ),
     "alive": _Kind(
         estimates.alive,
-        _has_table("alive", "cohort", "occasion", "mean", "lower", "upper"),
+        _has_table("alive", "occasion", "mean", "lower", "upper"),
         "The number of each marked cohort still alive, given the counts.",
     ),
     "boxes": _of_study(

@@ -22,7 +22,7 @@ GREY = "#6b6b6b"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 # The columns that tell apart whole analyses in one result.
-SERIES = ("dataset", "model", "group")
+SERIES = ("dataset", "model", "group", "mark")
 
 _FALLBACK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Hiragino Sans", "Arial Unicode MS")
 _LONGEST_LABEL = 44

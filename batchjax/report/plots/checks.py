@@ -37,8 +37,14 @@ def expected(result: Result) -> Plot:
 
 def residuals(result: Result) -> Plot:
     table = result.tables["expected"]
+    rows = "Mark" if "mark" in table else "Cohort"
+    if "mark" in table:
+        number, marks = table["mark"].factorize()
+        table = table.assign(cohort=np.where(number < 0, np.nan, number + 1))
     placed = np.isfinite(numbers(table, "cohort") + numbers(table, "occasion"))
-    groups = canvas.split(table[placed], [*canvas.SERIES, "part"]) if placed.any() else []
+    groups = (
+        canvas.split(table[placed], ["dataset", "model", "group", "part"]) if placed.any() else []
+    )
     groups = groups if len(groups) <= _MOST_MAPS else []
     figure, (axes, *maps) = canvas.panels(1 + len(groups), height=3.6)
     for y, line in ((-2, ":"), (0, "-"), (2, ":")):
@@ -54,10 +60,12 @@ def residuals(result: Result) -> Plot:
         look: dict[str, Any] = {"cmap": "coolwarm", "aspect": "auto", "interpolation": "nearest"}
         image = axes.imshow(grid, vmin=-3, vmax=3, extent=extent, **look)
         figure.colorbar(image, ax=axes, label="Residual", extend="both")
-        axes.set(title=name or "By cohort and occasion", xlabel="Occasion", ylabel="Cohort")
+        axes.set(title=name or f"By {rows.lower()} and occasion", xlabel="Occasion", ylabel=rows)
         axes.grid(False)
         canvas.whole_ticks(axes.xaxis)
         canvas.whole_ticks(axes.yaxis)
+        if "mark" in table and len(marks) <= 20:
+            axes.set_yticks(range(1, len(marks) + 1), [canvas.label(x) for x in marks])
     return figure
 
 
@@ -86,7 +94,7 @@ def _root_scale(axes: Axes, which: str, top: float) -> None:
 
 
 def profile(result: Result) -> Plot:
-    labels = ["dataset", "model", "parameter", "group", "occasion", "cohort", "age"]
+    labels = ["dataset", "model", "parameter", "group", "mark", "occasion", "cohort", "age"]
     table = result.tables["profile"]
     labels = [name for name in labels if name in table]
     curves = canvas.split(table, labels)

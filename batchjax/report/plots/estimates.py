@@ -18,7 +18,7 @@ from batchjax.status import BOUNDARY
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
-_PROBABILITIES = ("phi", "p", "p_star", "c")
+_PROBABILITIES = ("phi", "p", "p_star", "c", "retention")
 _PLACES = ("occasion", "age", "cohort")
 _MOST_PANELS = 8
 _MOST_BARS = 40
@@ -250,12 +250,12 @@ def _place_axis(axes: Axes, result: Result, places: np.ndarray, place: str) -> N
 
 
 def alive(result: Result) -> Plot:
-    groups = canvas.split(result.tables["alive"], canvas.SERIES)
+    groups = canvas.split(result.tables["alive"], ["dataset", "model", "group"])
     figure, panels = canvas.panels(min(len(groups), _MOST_PANELS))
     if len(groups) > len(panels):
         figure.supxlabel(f"The first {len(panels)} of {len(groups)} groups", fontsize=9)
     for axes, (group, table) in zip(panels, groups, strict=False):
-        cohorts, handles = canvas.split(table, ["cohort"]), []
+        cohorts, handles = canvas.split(table, ["mark" if "mark" in table else "cohort"]), []
         for (name, part), colour in zip(cohorts, canvas.colours(len(cohorts)), strict=True):
             x, band = numbers(part, "occasion"), (numbers(part, "lower"), numbers(part, "upper"))
             axes.fill_between(x, *band, color=colour, alpha=_haze(len(cohorts)), linewidth=0)

@@ -12,6 +12,12 @@ r_t`` are missed. With ``a_0 = R - K_1``, and ``chi_t`` the chance of never bein
 ``K`` does not move at a step with no recapture, so the chain has one *state* for each nonzero
 count, and the last state is known. The parameters meet the states only through ``exp(tilt . K)``.
 So the derivatives of ``log L`` need just the posterior mean and covariance of ``K``.
+
+Where recaptures are removed, or the mark is released again, ``n_t`` animals go back after step
+``t``, and not ``r_t``. Old and new are alike, so ``b_t`` of them are seen again, ``a_t = n_t -
+b_t``, and the product gains ``n_t! / r_t!``. Where none goes back the next ``K`` is known from this
+one, and their factors join. So a state ends at each step with ``n_t > 0``, and its count is that of
+all its steps. One release into lethal traps has a single, known state, and so no sum.
 """
 
 from typing import NamedTuple
@@ -36,13 +42,27 @@ class Rates(NamedTuple):
     log_miss: Float[Array, " steps"]
 
 
+class Changes(NamedTuple):
+    """What removals and further releases do to a cohort."""
+
+    net: Float[Array, " steps"]  # released less removed, after each step
+    earlier: Float[Array, " steps"]  # the recaptures before each step, within its state
+    returned: Float[Array, " states"]  # n; from the last state on, the count
+    log_ways: Float[Array, ""]  # the log of prod n! / prod r!
+
+
 class Cohort(NamedTuple):
-    """A cohort's counts, by step and by state. Both are padded with zeros."""
+    """A mark's counts, by step and by state. Both are padded with zeros."""
 
     released: Float[Array, ""]
     recaptures: Float[Array, " steps"]
-    state: Int[Array, " steps"]  # the number of nonzero counts before each step
-    counts: Float[Array, " states"]  # the nonzero counts
+    state: Int[Array, " steps"]  # the number of states that end before each step
+    counts: Float[Array, " states"]  # the recaptures within each state
+    changes: Changes | None = None
+
+    @property
+    def returned(self) -> Float[Array, " states"]:
+        return self.counts if self.changes is None else self.changes.returned
 
 
 class Moments(NamedTuple):
@@ -55,11 +75,28 @@ class Moments(NamedTuple):
 
 
 def state_range(
-    released: Float[Array, ""], counts: Float[Array, " states"]
+    released: Float[Array, ""], counts: Float[Array, " states"], returned: Float[Array, " states"]
 ) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
     """The least and the most that each ``K`` can be. Each is itself a possible path."""
-    total = jax.lax.cumsum(counts, reverse=True)
-    return jax.lax.cummax(counts, reverse=True), jnp.minimum(total, released)
+    total, gained = jax.lax.cumsum(counts, reverse=True), gain_before(counts, returned)
+    least = jax.lax.cummax(counts - gained, reverse=True) + gained
+    return least, jnp.minimum(total, released + gained)
+
+
+def gain_before(
+    counts: Float[Array, " states"], returned: Float[Array, " states"]
+) -> Float[Array, " states"]:
+    """The further releases less the removals, before each state."""
+    return preceding(jnp.cumsum(returned - counts))
+
+
+def last_seen(
+    path: Float[Array, " states"],
+    counts: Float[Array, " states"],
+    returned: Float[Array, " states"],
+) -> Float[Array, " states"]:
+    """``a``: those put back after each state that are never seen again."""
+    return path - following(path) + (returned - counts)
 
 
 def following(values: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -93,15 +130,19 @@ def path_loglik(
     rates: Rates, cohort: Cohort, log_chi: Float[Array, " steps"], path: Float[Array, " states"]
 ) -> Float[Array, ""]:
     """The log of one term of the sum."""
-    last = path - following(path)
+    last = last_seen(path, cohort.counts, cohort.returned)
     never = cohort.released - path[0]
     above = jnp.append(cohort.released, path[1:])
-    below = jnp.concatenate([never[None], last, cohort.counts - last, path - cohort.counts])
+    below = jnp.concatenate([never[None], last, cohort.returned - last, path - cohort.counts])
     signs = jnp.append(jnp.ones(above.size), -jnp.ones(below.size))
     numbers = jnp.append(above, below)
     log_ways = jnp.sum(jnp.where(numbers > 1, signs * gammaln(numbers + 1), 0))
     ahead = path.at[cohort.state].get(mode="fill", fill_value=0)
-    done = jnp.append(cohort.released, ahead[:-1]) - ahead
+    at_large = ahead
+    if changes := cohort.changes:
+        ahead, log_ways = ahead - changes.earlier, log_ways + changes.log_ways
+        at_large = ahead + changes.net
+    done = jnp.append(cohort.released, at_large[:-1]) - ahead
     return log_ways + jnp.sum(
         ahead * rates.log_survival
         + cohort.recaptures * rates.log_capture

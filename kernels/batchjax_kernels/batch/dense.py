@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following, state_range
+from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following, last_seen, state_range
 from batchjax_kernels.batch.recursion import posterior_moments, product, slices
 
 LARGEST = 4  # the table of factorials is this many times the width
@@ -16,6 +16,7 @@ LARGEST = 4  # the table of factorials is this many times the width
 def dense_moments(
     released: Float[Array, ""],
     counts: Float[Array, " states"],
+    returned: Float[Array, " states"],
     tilt: Float[Array, " states"],
     steps: Int[Array, ""],
     *,
@@ -24,11 +25,11 @@ def dense_moments(
 ) -> Moments:
     """The sum in ``chain``, relative to the lowest path of ``state_range``.
 
-    No state may have more than ``width`` possible values, or reach ``LARGEST * width``. ``steps``
-    is at least the number of nonzero counts less one. The cost is ``steps * width^2``
-    exponentials, and nothing is left out.
+    No state may have more than ``width`` possible values, and neither it nor ``returned`` may reach
+    ``LARGEST * width``. ``steps`` is at least the number of states less one. The cost is ``steps *
+    width^2`` exponentials, and nothing is left out.
     """
-    low, high = state_range(released, counts)
+    low, high = state_range(released, counts, returned)
     table = jnp.asarray([math.lgamma(n + 1) for n in range(LARGEST * width)], low.dtype)
 
     def log_factorials(start: Array, change: Array) -> Array:
@@ -43,9 +44,9 @@ def dense_moments(
     nodes = log_factorials(low, index).at[0].set(jnp.cumsum(falling))
     nodes += tilt[:, None] * index - log_factorials(low - counts, index)
     nodes = jnp.where(index <= (high - low)[:, None], nodes, IMPOSSIBLE)
-    last = low - following(low)
+    last = last_seen(low, counts, returned)
     changes = jnp.arange(width - 1, -width, -1, dtype=low.dtype)
-    edges = -log_factorials(last, changes) - log_factorials(counts - last, -changes)
+    edges = -log_factorials(last, changes) - log_factorials(returned - last, -changes)
     starts = jnp.arange(width - 1, -1, -1, dtype=jnp.int32)
 
     def look_back(size: int, edge: Array, ahead: Array) -> tuple[Array, Array]:

@@ -74,13 +74,13 @@ def log_loglik(rates: Rates, cohorts: Cohort, widths: Widths) -> Float[Array, ""
     """The log-likelihood of all cohorts from finite log rates. It has two derivatives."""
     log_chi = jax.vmap(chain.log_never_seen)(rates)
     tilt = jax.vmap(chain.tilt)(rates, cohorts, log_chi)
-    released, counts = cohorts.released, cohorts.counts
+    numbers = cohorts.released, cohorts.counts, cohorts.returned
     if widths.dense:
-        centre, lattice = jax.vmap(chain.state_range)(released, counts)[0], None
+        centre, lattice = jax.vmap(chain.state_range)(*numbers)[0], None
     else:
-        centre, lattice = jax.vmap(plan_lattice)(released, counts, jax.lax.stop_gradient(tilt))
+        centre, lattice = jax.vmap(plan_lattice)(*numbers, jax.lax.stop_gradient(tilt))
     paths = jax.vmap(chain.path_loglik)(rates, cohorts, log_chi, centre)
-    return jnp.sum(paths + _log_sum(widths, tilt, (released, counts, lattice)))
+    return jnp.sum(paths + _log_sum(widths, tilt, (numbers, lattice)))
 
 
 def possible(
@@ -92,23 +92,24 @@ def possible(
     """Whether the counts can occur at all, which only rates of exactly 0 or 1 can prevent."""
 
     def step(alive: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, Array]:
-        phi, p, counted, seen = now
+        phi, p, counted, seen, net = now
         least = jnp.maximum(jnp.where(phi == 1, alive[0], 0), seen)
         most = jnp.where(phi == 0, 0, alive[1])
         most = jnp.where((p == 1) & (counted > 0), jnp.minimum(most, seen), most)
-        return (least, most), (least <= most) & ((p > 0) | (seen == 0))
+        return (least + net, most + net), (least <= most) & ((p > 0) | (seen == 0))
 
-    steps = (survival, capture, taken, cohort.recaptures)
+    net = cohort.changes.net if cohort.changes else 0 * cohort.recaptures
+    steps = (survival, capture, taken, cohort.recaptures, net)
     return jax.lax.scan(step, (cohort.released, cohort.released), steps)[1].all()
 
 
 @partial(jax.jit, static_argnums=(0, 3))
 def _moments(widths: Widths, tilt: Array, fixed: Any, order: int) -> Moments:
-    released, counts, lattice = fixed
-    steps = jnp.maximum(jnp.sum(counts > 0, axis=1) - 1, 0)
+    numbers, lattice = fixed
+    steps = jnp.max((numbers[1] > 0) * jnp.arange(tilt.shape[1]), axis=1)
     if widths.dense:
         dense = partial(dense_moments, width=widths.dense, order=order)
-        return jax.lax.map(lambda cohort: dense(*cohort), (released, counts, tilt, steps))
+        return jax.lax.map(lambda cohort: dense(*cohort), (*numbers, tilt, steps))
     tabled = partial(lattice_moments, width=widths.lattice, order=order)
     moments = jax.lax.map(lambda cohort: tabled(*cohort), (lattice, steps))
     if not widths.banded:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from batchjax_kernels.batch.chain import IMPOSSIBLE, following, preceding
+from batchjax_kernels.batch.chain import IMPOSSIBLE, last_seen, preceding
 
 _TABLED = 16
 _STIRLING_ERRORS = [0.0] + [
@@ -37,14 +37,15 @@ class Factors(NamedTuple):
 def centred_factors(
     released: Float[Array, ""],
     counts: Float[Array, " states"],
+    returned: Float[Array, " states"],
     tilt: Float[Array, " states"],
     centre: Float[Array, " states"],
     pull: Float[Array, " states"],
 ) -> Factors:
     """The factors around ``centre``. The slope ``pull`` moves from each edge to its two nodes."""
     top = centre.at[0].set(released - centre[0])
-    missed, last = centre - counts, centre - following(centre)
-    again = counts - last
+    missed, last = centre - counts, last_seen(centre, counts, returned)
+    again = returned - last
     node_slope = tilt + jnp.log((top + 1) / (missed + 1)) + (pull - preceding(pull))
     return Factors(top, missed, last, again, node_slope, jnp.log((again + 1) / (last + 1)) - pull)
 

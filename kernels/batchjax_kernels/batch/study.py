@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from batchjax_kernels.batch import chain, huggins
@@ -27,6 +28,7 @@ class CellDesign(NamedTuple):
     gap: Cells  # the length of the interval before each step; 0 past the last count
     place: Int[Array, "cohorts steps"]  # numbers each cell's group and occasion
     noise: Float[Array, "2 cohorts steps"] | None = None  # added to each cell's predictors
+    retention: Float[Array, " size+1"] | None = None  # weights and offset of its logit
 
 
 class Pseudo(NamedTuple):
@@ -34,6 +36,7 @@ class Pseudo(NamedTuple):
 
     trials: Cells
     seen: Cells
+    flow: huggins.Flow | None = None
 
 
 class Exact(NamedTuple):
@@ -46,7 +49,8 @@ class Exact(NamedTuple):
 
 
 def cell_rates(theta: Float[Array, " size"], design: CellDesign, links: Links) -> Rates:
-    """The rates of every cell. Survival is raised to the length of its interval."""
+    """The rates of every cell. Survival is raised to the length of its interval, and is that of
+    the mark, so it includes retention."""
     predictors = jnp.matmul(design.matrix, theta, precision="highest") + design.offset
     row = design.row
     if design.noise is not None:  # each cell becomes a row of its own
@@ -54,10 +58,31 @@ def cell_rates(theta: Float[Array, " size"], design: CellDesign, links: Links) -
         predictors += design.noise.reshape(2, -1)
         row = jnp.broadcast_to(jnp.arange(design.gap.size).reshape(design.gap.shape), row.shape)
     survival, _ = log_probabilities(predictors[0], links[0])
+    if design.retention is not None:
+        survival += log_retention(theta, design.retention)
     capture = jnp.stack(log_probabilities(predictors[1], links[1]), axis=1)
     log_survival = survival.at[row[0]].get(mode="promise_in_bounds") * design.gap
     capture = capture.at[row[1]].get(mode="promise_in_bounds")
     return Rates(log_survival, log_complement(log_survival), capture[..., 0], capture[..., 1])
+
+
+def log_retention(
+    theta: Float[Array, " size"], predictor: Float[Array, " size+1"]
+) -> Float[Array, ""]:
+    return log_probabilities(jnp.sum(predictor * jnp.append(theta, 1)), "logit")[0]
+
+
+def trial_loglik(
+    theta: Float[Array, " size"],
+    retained: Float[Array, " rows"],
+    age: Float[Array, " rows"],
+    checked: Float[Array, " rows"],
+    predictor: Float[Array, " size+1"],
+) -> Float[Array, ""]:
+    """Each row is binomial, with the chance that a mark lasts to its age."""
+    log_kept, lost = age * log_retention(theta, predictor), checked - retained
+    log_ways = gammaln(checked + 1) - gammaln(retained + 1) - gammaln(lost + 1)
+    return jnp.sum(log_ways + retained * log_kept + lost * log_complement(log_kept))
 
 
 def tilts(
@@ -116,7 +141,7 @@ def excess_variance(
     direction: Float[Array, " size"],
     theta: Float[Array, " size"],
     design: CellDesign,
-    trials: Cells,
+    pseudo: Pseudo,
     exact: Exact | None,
     links: Links,
 ) -> Float[Array, ""]:
@@ -127,6 +152,10 @@ def excess_variance(
     ``Cov(exact score, M) = d E[M] - d E[M | counts]``.
     """
     rates, moved = jax.jvp(lambda x: cell_rates(x, design, links), (theta,), (direction,))
+    trials, _, flow = pseudo
+    if flow is not None:  # such a mark is all exact, or not at all
+        change = jax.jvp(lambda r: jax.vmap(huggins.log_recapture)(r, flow), (rates,), (moved,))[1]
+        return jnp.sum(jax.vmap(huggins.excess_with_flow)(rates, trials, flow, change))
     earlier, later = jax.vmap(huggins.score_weights)(rates, trials)
     change = jax.vmap(huggins.log_recapture)(moved)
     total = jnp.sum(jax.vmap(huggins.score_covariance)(earlier, later, change))

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from batchjax_kernels.batch.chain import following, preceding, state_range
+from batchjax_kernels.batch.chain import following, gain_before, last_seen, preceding, state_range
 from batchjax_kernels.batch.factors import Factors, centred_factors
 
 _DIGITS = 24.0  # each neglected part is about exp(-_DIGITS) of the sum
 _SLACK = 0.003  # added to every count, so that the continuous problem has an interior
 _BARRIER = 0.003
+_SPARE = 8.0  # see ``_spare``
 _RIGID = 1e30
 _MAX_NEWTON_STEPS = 5000
 
@@ -52,6 +53,7 @@ class _Search(NamedTuple):
 def plan_lattice(
     released: Float[Array, ""],
     counts: Float[Array, " states"],
+    returned: Float[Array, " states"],
     tilt: Float[Array, " states"],
     refinement: Float[Array, ""] | float = 0.0,
     shift: Float[Array, ""] | float = 0.0,
@@ -61,12 +63,11 @@ def plan_lattice(
     Each unit of ``refinement`` squares the neglected parts. ``shift = 1`` moves the lattice by
     uneven fractions of its strides, which changes the sum by about the error due to them.
     """
-    low, high = state_range(released, counts)
-    found = _find_mode(released, counts, tilt, low, high)
+    low, high = state_range(released, counts, returned)
+    found = _find_mode(released, counts, returned, tilt, low, high)
     last, again, missed = found.slacks
-    centre = jnp.clip(jnp.round(missed - _SLACK + counts), low, high)
-    total = jax.lax.cumsum(counts, reverse=True)
-    centre = total + jax.lax.cummin(jax.lax.cummax(centre, reverse=True) - total, reverse=True)
+    centre = jnp.round(missed - _SLACK - _spare(counts) + counts)
+    centre = _nearby_path(jnp.clip(centre, low, high), counts, returned)
 
     digits = _DIGITS * 2.0**refinement
     # A Poisson tail is heavier than a normal one, by the constant term.
@@ -88,7 +89,20 @@ def plan_lattice(
     )
     # With these slopes every factor peaks at the mode, so whatever underflows is negligible.
     pull = _slope(last) - _slope(again)
-    return centre, Lattice(centred_factors(released, counts, tilt, centre, pull), windows)
+    return centre, Lattice(centred_factors(released, counts, returned, tilt, centre, pull), windows)
+
+
+def _nearby_path(values: Array, counts: Array, returned: Array) -> Array:
+    """Values within each state's range, raised and then lowered until no ``a`` or ``b`` is
+    negative."""
+    total, gained = jax.lax.cumsum(counts, reverse=True), gain_before(counts, returned)
+    raised = jax.lax.cummax(values - gained, reverse=True) + gained
+    return total + jax.lax.cummin(raised - total, reverse=True)
+
+
+def _spare(counts: Array) -> Array:
+    """A later state with no recapture has a node of 1, so its ``z`` must not halt the search."""
+    return jnp.where((counts == 0) & (jnp.arange(counts.size) > 0), _SPARE, 0.0)
 
 
 def _slope(count: Array) -> Array:
@@ -100,7 +114,9 @@ def _curvature(count: Array) -> Array:
     return (1 + _BARRIER / count) / count
 
 
-def _find_mode(released: Array, counts: Array, tilt: Array, low: Array, high: Array) -> _Search:
+def _find_mode(
+    released: Array, counts: Array, returned: Array, tilt: Array, low: Array, high: Array
+) -> _Search:
     """Damped Newton steps on the summand, with Stirling's formula for its factorials."""
     is_first = jnp.arange(counts.size) == 0
     known = low == high
@@ -124,11 +140,16 @@ def _find_mode(released: Array, counts: Array, tilt: Array, low: Array, high: Ar
         slacks, never = search.slacks + length * change, search.never - length * move[0]
         return _Search(slacks, never, conditional, marginal, search.steps + 1, done)
 
-    # Start as if recaptures on different occasions were independent.
+    # Start as if recaptures on different occasions were independent. With further releases, start
+    # as if the same share of all that went back were seen again.
     unseen = jax.lax.cumprod(1 - counts / jnp.maximum(released, 1), reverse=True)
-    path = jnp.clip(released * (1 - unseen), low, high)
-    last = path - following(path)
-    slacks = jnp.maximum(jnp.stack([last, counts - last, path - counts]), 0) + _SLACK
+    followed = returned * (following(high) > 0)
+    share = counts.sum() / jnp.maximum(released + followed.sum(), 1)
+    even = share * released + preceding(jnp.cumsum(share * followed - counts))
+    path = jnp.clip(jnp.where((returned == counts).all(), released * (1 - unseen), even), low, high)
+    path = _nearby_path(path, counts, returned)
+    last, missed = last_seen(path, counts, returned), path - counts + _spare(counts)
+    slacks = jnp.maximum(jnp.stack([last, returned - last, missed]), 0) + _SLACK
     start = _Search(slacks, released - path[0] + _SLACK, path, path, jnp.int32(0), jnp.bool_(False))
     return jax.lax.while_loop(lambda search: ~search.done, newton, start)
 
