@@ -10,7 +10,8 @@ from batchjax.batch.engine.footprint import Kernel, Shape, objective_bytes, sum_
 from batchjax.data.wording import format_size
 from batchjax.inference.compiled import compiled
 from batchjax_kernels.batch import study
-from batchjax_kernels.batch.chain import Cohort, Moments
+from batchjax_kernels.batch.chain import Changes, Cohort, Moments
+from batchjax_kernels.batch.huggins import Flow
 from bench.timing import in_fresh_process
 
 LINKS = ("logit", "logit")
@@ -32,6 +33,9 @@ OBJECTIVES = [
     (Shape(12, 12, 12, 1, 2, 13), 2, 32),
     (Shape(32, 32, 32, 32, 64, 33), 8, 1),
     (Shape(112, 112, 48, 112, 208, 113), 26, 1),
+    (Shape(4, 12, 12, 1, 2, 13, True), 2, 32),
+    (Shape(6, 112, 112, 112, 208, 113, True), 26, 1),
+    (Shape(6, 512, 0, 1, 2, 513, True), 2, 1),
     (Shape(12, 12, 0, 1, 2, 13), 2, 1),
     (Shape(1008, 1008, 0, 1, 2, 1009), 2, 1),
     (Shape(252, 1008, 0, 1008, 2000, 1009), 4, 1),
@@ -75,13 +79,14 @@ def objective_arguments(shape: Shape, lanes: int) -> tuple:
         array(*cells),
         array(*cells, dtype=np.int32),
     )
+    changes = Changes(each, each, array(*states), cohort) if shape.flow else None
     exact = study.Exact(
         each,
-        Cohort(cohort, each, array(lanes, *cells, dtype=np.int32), array(*states)),
+        Cohort(cohort, each, array(lanes, *cells, dtype=np.int32), array(*states), changes),
         array(*states),
         Moments(cohort, array(*states), array(*states, shape.states), cohort),
     )
-    pseudo = study.Pseudo(each, each)
+    pseudo = study.Pseudo(each, each, Flow(each, each) if shape.flow else None)
     return (
         array(lanes, shape.size),
         pseudo,
@@ -104,7 +109,7 @@ def compare_plans() -> None:
 
     with jax.enable_x64(True):
         for kernel, states, capacity in SUMS:
-            inputs = array(capacity, 3 if kernel.name == "dense" else 12, states)
+            inputs = array(capacity, 4 if kernel.name == "dense" else 12, states)
             program = compiled(programs.sum_cohorts, "kernel", "lanes")
             lowered = program.lower(inputs, array(capacity, dtype=np.int32), kernel, 1)
             show(

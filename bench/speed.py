@@ -36,6 +36,12 @@ BOTH = {"phi": "~time", "p": "~time"}
 LOACH = {
     "constant": ({}, "batchMarkOptim", 'choiceModel = "model4"', 100),
     "phi~time p~time": (BOTH, "batchMarkOptim", 'choiceModel = "model1"', 1000),
+    "phi~time p~time, Wald intervals": (
+        BOTH | {"intervals": "wald"},
+        "batchMarkOptim",
+        'choiceModel = "model1"',
+        1000,
+    ),
     "joint per-capita": (
         {"recruitment": "per-capita"},
         "batchMarkUnmarkOptim",

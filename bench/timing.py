@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -86,8 +87,9 @@ def has_peer(package: str) -> bool:
     ).returncode
 
 
+@cache
 def in_r(code: str) -> list[float]:
-    """The numbers on the last line that the code prints."""
+    """The numbers on the last line that the code prints. The same code is run only once."""
     output = subprocess.check_output(["Rscript", "-e", code], text=True, stderr=subprocess.DEVNULL)
     return [float(x) for x in output.splitlines()[-1].split()]
 

@@ -55,6 +55,8 @@ def encode(value: Any) -> tuple[Any, Note]:
         arguments = {
             field.name: getattr(value, field.name) for field in fields(value) if field.init
         }
+        if arguments.get("removed", ()) is None:  # so that release 0.1 can still read it
+            del arguments["removed"]
         plain, note = encode(arguments)
         return plain, _note(type(value).__name__, fields=note)
     if isinstance(value, datetime.date):

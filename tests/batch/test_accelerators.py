@@ -26,6 +26,8 @@ from tests.batch.studies import study
 for device in ("cpu:0", "cpu"):
     fit = bj.fit(study(18, 12), device=device, bootstrap=7)
     numbers = [fit.loglik, *fit.estimates["se"], *fit.tables["bootstrap"]["se"]]
+    rotating = bj.simulate("batch", releases=900, occasions=9, phi=0.8, p=0.3, colours=4, loss=0.3)
+    numbers += list(bj.fit(rotating.data, device=device).estimates["se"][:2])
     print(json.dumps([fit.provenance["device"], numbers]))
 """
 
@@ -137,3 +139,16 @@ def test_an_absent_device_is_a_clear_error():
     ):
         with pytest.raises(bj.InputError, match=message):
             bj.fit(study(), device=device)
+
+
+def test_the_programs_of_reused_and_lost_marks_lower_for_cuda_and_tpu(monkeypatch):
+    calls = record_programs(monkeypatch)
+    settings = {"releases": 900, "occasions": 9, "phi": 0.8, "p": 0.3, "colours": 4, "loss": 0.3}
+    for method in ("huggins", "exact"):
+        bj.fit(bj.simulate("batch", **settings).data, method=method, retention=0.9)
+    distinct = {function: (args, kwargs) for function, args, kwargs in calls}
+    del distinct[programs.sum_cohorts]  # the same for every design
+    assert {programs.excess_variance, programs.differentiate} < distinct.keys()
+    with jax.enable_x64(True):
+        for function, (args, kwargs) in distinct.items():
+            assert_exports(lambda f=function, a=args, k=kwargs: f(*a, **k))

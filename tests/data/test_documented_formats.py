@@ -12,9 +12,9 @@ PAGE = (Path(__file__).parents[2] / "docs" / "data-formats.md").read_text(encodi
 
 def test_each_sample_reads_as_its_layout():
     described, *samples, covariates = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
-    batches = [read_batch(io.StringIO(text)) for text in samples[:3]]
-    histories = [read_histories(io.StringIO(text)) for text in samples[3:]]
-    assert [data.layout for data in batches] == ["triangle", "square", "long"]
+    batches = [read_batch(io.StringIO(text)) for text in samples[:4]]
+    histories = [read_histories(io.StringIO(text)) for text in samples[4:]]
+    assert [data.layout for data in batches] == ["triangle", "square", "long", "marks"]
     assert [data.layout for data in histories] == ["columns", "ch", "inp", "events"]
     assert list(align(io.StringIO(covariates), batches[0])) == ["temperature", "weather"]
     blanked = read_batch(io.StringIO(samples[0].replace(",9,", ",,")))

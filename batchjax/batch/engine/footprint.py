@@ -46,7 +46,7 @@ def objective_bytes(shape: Shape, columns: int, lanes: int = 1) -> int:
     """
     cells = shape.cohorts * shape.steps
     held, moving = (44, 14) if shape.states else (24, 8)
-    held, moving = held + 24 * shape.flow, moving + 8 * shape.flow
+    held, moving = held + 18 * shape.flow, moving + 6 * shape.flow
     own = cells * (held + moving * columns) + shape.cohorts * shape.states * (shape.states + 24)
     own += shape.rows * (16 + 8 * columns) + 3 * shape.size * (shape.size + shape.places) * bool(
         columns
