@@ -152,3 +152,31 @@ def test_the_programs_of_reused_and_lost_marks_lower_for_cuda_and_tpu(monkeypatc
     with jax.enable_x64(True):
         for function, (args, kwargs) in distinct.items():
             assert_exports(lambda f=function, a=args, k=kwargs: f(*a, **k))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "settings"),
+    [
+        ("dense", {"releases": 40, "phi": 0.99, "p": 0.2}),
+        ("lattice", {"releases": 3000, "phi": 0.97, "p": 0.1}),
+        ("lattice", {"releases": 3000, "phi": 0.8, "p": 0.2, "colours": 3, "loss": 0.2}),
+        ("banded", {"releases": 10**6, "phi": 0.8, "p": 0.2, "colours": 5, "loss": 0.998}),
+    ],
+)
+def test_carrying_a_row_for_each_parameter_gives_the_fit_of_the_full_covariance(
+    kernel, settings, monkeypatch
+):
+    data = bj.simulate("batch", occasions=40, **settings).data
+    calls = record_programs(monkeypatch)
+    projected, narrow = (bj.fit(data, p="~Time", precision=x) for x in ("float64", "float32"))
+    assert programs.tilts_and_slopes in {function for function, _, _ in calls}
+    assert any(name.startswith(kernel) for name in projected.diagnostics["kernels"])
+    inputs, steps, chosen, _ = next(x for name, x, _ in calls if name is programs.sum_cohorts)
+    with jax.enable_x64(True):
+        program = jax.jit(programs.sum_cohorts, static_argnums=(2, 3))
+        assert_exports(lambda x: program(x, steps, chosen, 1), inputs)
+    monkeypatch.setattr(likelihood, "_STATES_PER_PARAMETER", 10**6)
+    full = bj.fit(data, p="~Time")
+    assert projected.loglik == pytest.approx(full.loglik, abs=1e-6)
+    np.testing.assert_allclose(projected.estimates.se, full.estimates.se, rtol=1e-7)
+    np.testing.assert_allclose(narrow.estimates.se, full.estimates.se, rtol=0.01)

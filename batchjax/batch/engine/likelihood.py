@@ -27,6 +27,7 @@ from batchjax_kernels.batch.huggins import Flow
 from batchjax_kernels.batch.study import CellDesign, Exact, Pseudo
 
 _FLOAT32_TOLERANCE = 1e-6
+_STATES_PER_PARAMETER = 8  # from here on, the sums carry a row for each parameter, not each state
 _FEW = 8  # fewer data sets than this are evaluated one by one, which needs no second compilation
 
 
@@ -70,6 +71,8 @@ class MarkedObjective:
         )
         self.sums = Sums(placement, self.plan.capacity, self.plan.for_sums)
         shape = self.plan.shape
+        is_long = shape.states >= _STATES_PER_PARAMETER * max(shape.size, 6)
+        self._projects = is_long and self.plan.columns == shape.size  # it takes all columns at once
         self._padded = (ceil_div(len(design.taken), shape.cohorts) * shape.cohorts, shape.steps)
         self._cohorts = jax.tree.map(lambda x: pad_to(x, (len(x), self._padded[0])), cohorts)
         self._taken = pad_to(self.exact.astype(float), self._padded)
@@ -148,7 +151,7 @@ class MarkedObjective:
         total = np.zeros((count, shape.size + 1, shape.size + shape.places))
         log_sums, outside = np.zeros((count, self._padded[0])), np.zeros(count)
         program = compiled(programs.differentiate, "links", "columns")
-        for piece in self.pieces(theta, rows, layout or self.layout, exact, shift):
+        for piece in self.pieces(theta, rows, layout or self.layout, exact, shift, self._projects):
             own = rows_of(pseudo, (rows[piece.points], piece.cohorts))
             total[piece.points] += self._in_lanes(
                 partial(program, links=self.design.links, columns=self.plan.columns),
@@ -241,9 +244,16 @@ class MarkedObjective:
         return total
 
     def pieces(
-        self, theta: np.ndarray, rows: np.ndarray, layout: CellDesign, exact: bool, shift: bool
+        self,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        layout: CellDesign,
+        exact: bool,
+        shift: bool,
+        projected: bool = False,
     ) -> Iterator["Piece"]:
-        """The points and cohorts in pieces that fit the plan, each with its latent sums."""
+        """The points and cohorts in pieces that fit the plan, each with its latent sums. If
+        ``projected``, those serve only for derivatives in ``theta``."""
         shape = self.plan.shape
         theta = pad_to(theta[:, : self.design.size], (len(theta), shape.size))
         moments = 8 * shape.cohorts * shape.states * (shape.states + 24)
@@ -255,7 +265,9 @@ class MarkedObjective:
             for cohorts, part in self._chunks(layout):
                 summed = None
                 if shape.states:
-                    summed = self._exact(theta[points], rows[points], cohorts, part, exact, shift)
+                    summed = self._exact(
+                        theta[points], rows[points], cohorts, part, exact, shift, projected
+                    )
                 yield Piece(points, cohorts, theta[points], part, summed)
 
     def _exact(
@@ -266,6 +278,7 @@ class MarkedObjective:
         layout: CellDesign,
         wanted: bool,
         shift: bool,
+        projected: bool,
     ) -> Exact | None:
         shape = self.plan.shape
         leading = (len(theta), shape.cohorts)
@@ -274,25 +287,34 @@ class MarkedObjective:
                 return None
             # For a small study, empty cohorts cost less than compiling the program without them.
             own = jax.tree.map(lambda x: np.zeros((*leading, *x.shape[2:]), x.dtype), self._cohorts)
-            tilt = own.counts
+            tilt = np.zeros((*leading, 1 + shape.size, shape.states)) if projected else own.counts
         else:
-            own, tilt = self._tilts(theta, rows, cohorts, layout)
+            own, tilt = self._tilts(theta, rows, cohorts, layout, projected)
+        slopes: Any
+        tilt, slopes = (tilt[:, :, 0], tilt[:, :, 1:]) if projected else (tilt, None)
+        directions = None if slopes is None else slopes.reshape(-1, *slopes.shape[2:])
         numbers = (own.released, own.counts, own.returned, tilt)
         flat = (np.asarray(x).reshape(-1, *x.shape[2:]) for x in numbers)
         try:
-            found = self.sums(*flat, shift=shift)
+            found = self.sums(*flat, shift=shift, directions=directions)
         except OverBudget as error:
             over = np.unique(error.cohorts % shape.cohorts) + cohorts.start
             raise OverBudget(over, error.needed) from None
         centre, moments = jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), found)
         taken: Any = np.broadcast_to(self._taken[cohorts], (*leading, shape.steps))
-        return Exact(taken, own, centre, moments)
+        return Exact(taken, own, centre, moments, slopes)
 
     def _tilts(
-        self, theta: np.ndarray, rows: np.ndarray, cohorts: slice, layout: CellDesign
-    ) -> tuple[Any, np.ndarray]:
+        self,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        cohorts: slice,
+        layout: CellDesign,
+        slopes: bool = False,
+    ) -> tuple[Any, Any]:
         own = rows_of(self._cohorts, (rows, cohorts))
-        program = partial(compiled(programs.tilts, "links"), links=self.design.links)
+        function = programs.tilts_and_slopes if slopes else programs.tilts
+        program = partial(compiled(function, "links"), links=self.design.links)
         return own, self._in_lanes(program, (theta, own), layout, self._taken[cohorts])
 
     def _in_lanes(self, program: Callable[..., jax.Array], each: Any, *shared: Any) -> np.ndarray:

@@ -13,14 +13,30 @@ from batchjax_kernels.batch.chain import Cohort
 from batchjax_kernels.batch.dense import dense_moments
 from batchjax_kernels.batch.factors import Factors
 from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
+from batchjax_kernels.batch.recursion import product
 from batchjax_kernels.batch.study import CellDesign, Exact, Links, Pseudo
 from batchjax_kernels.batch.windows import Lattice, Windows, plan_lattice
+
+_DENSE_FIELDS, _LATTICE_FIELDS = 4, len(Factors._fields) + len(Windows._fields)
 
 
 def tilts(
     theta: jax.Array, cohorts: Cohort, layout: CellDesign, taken: jax.Array, links: Links
 ) -> jax.Array:
     return jax.vmap(lambda x, own: study.tilts(x, layout, taken, own, links))(theta, cohorts)
+
+
+def tilts_and_slopes(
+    theta: jax.Array, cohorts: Cohort, layout: CellDesign, taken: jax.Array, links: Links
+) -> jax.Array:
+    """``[point, cohort, 1 + size, state]``: the tilt, then its derivative in each parameter."""
+
+    def one(point: jax.Array, own: Cohort) -> jax.Array:
+        tilt, along = jax.linearize(lambda x: study.tilts(x, layout, taken, own, links), point)
+        slopes = jax.vmap(along, out_axes=1)(jnp.eye(point.size, dtype=point.dtype))
+        return jnp.concatenate([tilt[:, None], slopes], axis=1)
+
+    return jax.vmap(one)(theta, cohorts)
 
 
 def differentiate(
@@ -113,16 +129,24 @@ def plan_lattices(
 
 
 def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int) -> jax.Array:
-    """The moments of cohorts sorted by falling ``steps``, ``lanes`` at a time, in one array."""
+    """The moments of cohorts sorted by falling ``steps``, ``lanes`` at a time, in one array.
+
+    Any fields of ``inputs`` beyond the kernel's own are directions.
+    """
+    own = _DENSE_FIELDS if kernel.name == "dense" else _LATTICE_FIELDS
+    rows = inputs.shape[1] - own or inputs.shape[2]
 
     def one(fields: jax.Array, length: jax.Array) -> jax.Array:
+        directions = fields[own:] if len(fields) > own else None
         if kernel.name == "dense":
             moments = dense_moments(
                 fields[0, 0], fields[1], fields[2], fields[3], length, width=kernel.width
             )
+            if directions is not None:
+                moments = moments._replace(covariance=product(directions, moments.covariance))
         else:
             function = lattice_moments if kernel.name == "lattice" else banded_moments
-            moments = function(unpack(fields), length, width=kernel.width)
+            moments = function(unpack(fields), length, width=kernel.width, directions=directions)
         head = jnp.zeros_like(moments.mean).at[:2].set(jnp.stack([moments.log_sum, moments.error]))
         return jnp.vstack([head, moments.mean, moments.covariance])
 
@@ -135,12 +159,11 @@ def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int)
             found = jax.vmap(one, (0, None))(fields, steps[first])
         return jax.lax.dynamic_update_slice_in_dim(result, found, first, 0)
 
-    states = inputs.shape[-1]
     chunks = (jnp.sum(steps > 0, dtype=jnp.int32) + lanes - 1) // lanes
-    empty = jnp.zeros((len(inputs), states + 2, states), inputs.dtype)
+    empty = jnp.zeros((len(inputs), rows + 2, inputs.shape[2]), inputs.dtype)
     return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, empty)
 
 
 def unpack(fields: Any) -> Lattice:
     split = len(Factors._fields)
-    return Lattice(Factors(*fields[:split]), Windows(*fields[split:]))
+    return Lattice(Factors(*fields[:split]), Windows(*fields[split:_LATTICE_FIELDS]))

@@ -59,13 +59,18 @@ class Sums:
         tilt: np.ndarray,
         *,
         shift: bool = False,
+        directions: np.ndarray | None = None,
     ) -> tuple[np.ndarray, Moments]:
-        """The central paths and the moments around them. The lattice is refined as needed."""
+        """The central paths and the moments around them, with the covariance only along any
+        ``directions[cohort, size, state]``. The lattice is refined as needed."""
+        rows = (counts if directions is None else directions).shape[1]
         if not counts.any():
-            return counts, _moments(np.zeros((len(counts), counts.shape[1] + 2, counts.shape[1])))
+            return counts, _moments(np.zeros((len(counts), rows + 2, counts.shape[1])))
         while True:
             plan = self.plan(released, counts, returned, tilt, shift=shift)
-            moments = self._run(plan, _steps(counts))
+            if directions is not None:
+                plan = plan._replace(inputs=np.concatenate([plan.inputs, directions], axis=1))
+            moments = self._run(plan, _steps(counts), rows)
             if not (np.asarray(moments.error) > _MOST_OUTSIDE).any():
                 return plan.centre, moments
             self.refine()
@@ -163,9 +168,9 @@ class Sums:
                 chosen[narrow], current = width, width
         return {Kernel(name, int(w)): cohorts[chosen == w] for w in np.unique(chosen)}
 
-    def _run(self, plan: KernelPlan, steps: np.ndarray) -> Moments:
+    def _run(self, plan: KernelPlan, steps: np.ndarray, rows: int) -> Moments:
         count, states = plan.centre.shape
-        packed = np.zeros((count, states + 2, states))
+        packed = np.zeros((count, rows + 2, states))
         devices, on_cpu = self.placement.devices, self.placement.platform == "cpu"
         for kernel, cohorts in plan.shares.items():
             self.kernels.add(kernel)

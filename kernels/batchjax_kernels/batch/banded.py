@@ -7,7 +7,7 @@ their bands, and never stored. Memory is linear in the width.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from batchjax_kernels.batch.chain import Moments
 from batchjax_kernels.batch.factors import log_edge
@@ -19,7 +19,12 @@ TILE = 32
 
 
 def banded_moments(
-    lattice: Lattice, steps: Int[Array, ""], *, width: int, order: int = 2
+    lattice: Lattice,
+    steps: Int[Array, ""],
+    *,
+    width: int,
+    order: int = 2,
+    directions: Float[Array, "size states"] | None = None,
 ) -> Moments:
     """The sum in ``chain``. ``width`` is a multiple of ``TILE`` that no window's size exceeds."""
     factors, windows = lattice
@@ -56,11 +61,12 @@ def banded_moments(
 
     moments = sum_lattice(
         lattice,
-        lambda u, weights: cross(u, weights[None], u + 1, u, -1)[0],
+        lambda u, weights: cross(u, jnp.atleast_2d(weights), u + 1, u, -1).reshape(weights.shape),
         lambda u, weights: cross(u, weights, u, u + 1, 1),
         steps,
         width,
         order,
+        directions,
     )
     crossed = jnp.arange(peaks.size) < steps
     return moments._replace(log_sum=moments.log_sum + jnp.sum(jnp.where(crossed, peaks, 0)))

@@ -70,7 +70,7 @@ class Moments(NamedTuple):
 
     log_sum: Float[Array, ""]
     mean: Float[Array, " states"]  # of K - centre
-    covariance: Float[Array, "states states"]
+    covariance: Float[Array, "rows states"]  # or ``directions @ covariance``, where those are given
     error: Float[Array, ""]  # the estimated share of the sum that lies outside the windows
 
 
@@ -152,17 +152,29 @@ def path_loglik(
 
 
 def anchored_loglik(
-    rates: Rates, cohort: Cohort, centre: Float[Array, " states"], moments: Moments
+    rates: Rates,
+    cohort: Cohort,
+    centre: Float[Array, " states"],
+    moments: Moments,
+    along: tuple[Float[Array, "size states"], Float[Array, " size"]] | None = None,
 ) -> Float[Array, ""]:
     """``log L``, given the moments at these very rates.
 
     The value and its first two derivatives are exact, and no derivative passes through the sum.
     ``log_survival`` tilts the number alive, so the derivatives in it are that number's posterior
     mean and covariance.
+
+    ``along`` holds the tilt's derivatives in some parameters, which were the moments' directions,
+    and those parameters. A second derivative is then exact if it is at least once in them.
     """
     log_chi = log_never_seen(rates)
     slope = tilt(rates, cohort, log_chi)
     change = slope - jax.lax.stop_gradient(slope)
-    spread = jnp.matmul(moments.covariance, change, precision="highest")
-    around = moments.log_sum + jnp.sum(change * (moments.mean + spread / 2))
+    if along is None:
+        bend = jnp.sum(change * jnp.matmul(moments.covariance, change, precision="highest")) / 2
+    else:
+        move = (along[1] - jax.lax.stop_gradient(along[1]))[:, None]
+        moved, spread = (jnp.sum(move * x, axis=0) for x in (along[0], moments.covariance))
+        bend = jnp.sum((change - moved / 2) * spread)
+    around = moments.log_sum + jnp.sum(change * moments.mean) + bend
     return path_loglik(rates, cohort, log_chi, centre) + around

@@ -9,7 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following
 from batchjax_kernels.batch.factors import log_edge, log_nodes
-from batchjax_kernels.batch.recursion import posterior_moments, product, slices
+from batchjax_kernels.batch.recursion import (
+    carrying,
+    posterior_moments,
+    product,
+    projected_moments,
+    slices,
+)
 from batchjax_kernels.batch.windows import Lattice, Windows
 
 # (state, weights) -> the weights carried across the edge from that state to the next, or back
@@ -19,7 +25,12 @@ _BLOCK = 4
 
 
 def lattice_moments(
-    lattice: Lattice, steps: Int[Array, ""], *, width: int, order: int = 2
+    lattice: Lattice,
+    steps: Int[Array, ""],
+    *,
+    width: int,
+    order: int = 2,
+    directions: Float[Array, "size states"] | None = None,
 ) -> Moments:
     """The sum in ``chain`` over a lattice whose ``lattice_width`` is at most ``width``, which is a
     multiple of 16 up to 256.
@@ -49,11 +60,12 @@ def lattice_moments(
 
     moments = sum_lattice(
         lattice,
-        lambda u, weights: product(matrix(u), weights),
+        lambda u, weights: product(matrix(u), weights.T).T,
         lambda u, weights: product(weights, matrix(u)),
         steps,
         width,
         order,
+        directions,
     )
     crossed = jnp.arange(peaks.size) < steps
     return moments._replace(log_sum=moments.log_sum + jnp.sum(jnp.where(crossed, peaks, 0)))
@@ -65,7 +77,13 @@ def lattice_width(windows: Windows) -> Float[Array, ""]:
 
 
 def sum_lattice(
-    lattice: Lattice, back: Crossing, ahead: Crossing, steps: Int[Array, ""], width: int, order: int
+    lattice: Lattice,
+    back: Crossing,
+    ahead: Crossing,
+    steps: Int[Array, ""],
+    width: int,
+    order: int,
+    directions: Float[Array, "size states"] | None,
 ) -> Moments:
     """The backward and forward passes over a lattice, however its edges are applied."""
     factors, windows = lattice
@@ -81,19 +99,24 @@ def sum_lattice(
     def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         backward, totals = carry
         u = steps - 1 - done
-        message = back(u, nodes[u + 1] * backward[u + 1] / totals[u + 1])
-        return backward.at[u].set(message), totals.at[u].set(product(nodes[u], message))
+        message = nodes[u + 1] * backward[u + 1] / totals[u + 1]
+        if directions is not None:
+            message = carrying(message, directions[:, u + 1], offsets[u + 1])
+        message = back(u, message)
+        total = product(nodes[u], message if directions is None else message[0])
+        return backward.at[u].set(message), totals.at[u].set(total)
 
-    backward, totals = jax.lax.fori_loop(
-        0, steps, step, (jnp.ones_like(nodes), jnp.ones_like(peaks))
-    )
-    marginals, mean, covariance = posterior_moments(
-        nodes[0],
-        lambda u, weights: ahead(u, weights) * nodes[u + 1],
-        backward,
-        offsets,
-        steps,
-        order,
+    def push(u: Array, weights: Array) -> Array:
+        return ahead(u, weights) * nodes[u + 1]
+
+    last = jnp.ones_like(nodes)
+    if directions is not None:
+        last = jnp.pad(last[:, None], ((0, 0), (0, len(directions)), (0, 0)))
+    backward, totals = jax.lax.fori_loop(0, steps, step, (last, jnp.ones_like(peaks)))
+    marginals, mean, covariance = (
+        posterior_moments(nodes[0], push, backward, offsets, steps, order)
+        if directions is None
+        else projected_moments(nodes[0], push, backward, offsets, directions, steps)
     )
     log_sum = jnp.sum(jnp.log(totals * windows.stride) + peaks)
     return Moments(log_sum, mean, covariance, _mass_outside(marginals, windows))

@@ -57,3 +57,40 @@ def slices(
     """The matrix whose row ``i`` is ``table[starts[i] : starts[i] + width]``."""
     layout = jax.lax.GatherDimensionNumbers((1,), (), (0,))
     return jax.lax.gather(table, starts[:, None], layout, (width,), mode="clip")
+
+
+def projected_moments(
+    first: Float[Array, " width"],
+    push: Push,
+    backward: Float[Array, "states rows width"],
+    offsets: Float[Array, "states width"],
+    directions: Float[Array, "size states"],
+    steps: Int[Array, ""],
+) -> tuple[Float[Array, "states width"], Float[Array, " states"], Float[Array, "size states"]]:
+    """As ``posterior_moments``, with ``directions @ covariance`` in place of the covariance.
+
+    After the message itself, each row of a message carries one direction's sum of offsets: up to
+    this state in the forward pass, and beyond it in ``backward``. The cost is linear in the states.
+    """
+
+    def step(u: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        forward, marginals, products = carry
+        back = backward[u]
+        forward = carrying(forward, directions[:, u], offsets[u]) / product(forward[0], back[0])
+        both = product(forward[1:] * back[0] + forward[0] * back[1:], offsets[u])
+        return push(u, forward), marginals.at[u].set(forward[0] * back[0]), products.at[u].set(both)
+
+    start = jnp.zeros_like(backward[0]).at[0].set(first)
+    zeros = jnp.zeros_like(offsets), jnp.zeros_like(directions.T)
+    _, marginals, products = jax.lax.fori_loop(0, steps, step, (start, *zeros))
+    mean = jnp.sum(marginals * offsets, axis=1)
+    return marginals, mean, products.T - jnp.outer(product(directions, mean), mean)
+
+
+def carrying(
+    message: Float[Array, "rows width"],
+    weights: Float[Array, " size"],
+    offsets: Float[Array, " width"],
+) -> Float[Array, "rows width"]:
+    """The message with one state's weighted offsets added to the sums that its rows carry."""
+    return message + jnp.append(0, weights).astype(message.dtype)[:, None] * (offsets * message[0])

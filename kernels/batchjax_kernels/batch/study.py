@@ -46,6 +46,7 @@ class Exact(NamedTuple):
     cohorts: Cohort
     centre: Float[Array, "cohorts states"]
     moments: Moments
+    directions: Float[Array, "cohorts size states"] | None = None  # see ``anchored_loglik``
 
 
 def cell_rates(theta: Float[Array, " size"], design: CellDesign, links: Links) -> Rates:
@@ -114,7 +115,7 @@ def objective(
             log_miss=rates.log_miss - by_cell * jnp.exp(rates.log_capture),
         )
     total = jnp.sum(jax.vmap(huggins.pseudo_loglik)(rates, *pseudo))
-    return total if exact is None else total + _exact_loglik(rates, exact)
+    return total if exact is None else total + _exact_loglik(rates, exact, theta)
 
 
 def alive(
@@ -174,8 +175,10 @@ def _only(rates: Rates, taken: Cells) -> Rates:
     return rates._replace(log_miss=rates.log_miss * taken)
 
 
-def _exact_loglik(rates: Rates, exact: Exact) -> Float[Array, ""]:
-    return jnp.sum(jax.vmap(chain.anchored_loglik)(_only(rates, exact.taken), *exact[1:]))
+def _exact_loglik(rates: Rates, exact: Exact, theta: Array | None = None) -> Float[Array, ""]:
+    along = None if exact.directions is None else (exact.directions, theta)
+    each = jax.vmap(chain.anchored_loglik, (0, 0, 0, 0, along and (0, None)))
+    return jnp.sum(each(_only(rates, exact.taken), *exact[1:4], along))  # type: ignore[arg-type]
 
 
 def _alive_mean(rates: Rates, exact: Exact) -> Cells:
