@@ -11,6 +11,7 @@ from scipy.stats import multinomial
 
 import batchjax as bj
 from batchjax.batch.design import BatchDesign
+from batchjax.batch.engine.information import likelihood_of
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.simulate import stacked
 from batchjax.batch.specification import Specification
@@ -158,3 +159,16 @@ def test_one_release_into_lethal_traps_is_a_multinomial_and_needs_no_sum():
     wanted = multinomial.logpmf([*seen, 1000 - seen.sum()], 1000, [*cells, 1 - cells.sum()])
     assert result.loglik == pytest.approx(wanted, abs=1e-9)
     assert result.diagnostics["kernels"] == []
+
+
+def test_what_is_identified_does_not_depend_on_an_empty_release_in_the_first_data_set():
+    data = bj.simulate("batch", releases=40, occasions=6, phi=0.8, p=0.3, colours=3).data
+    design = BatchDesign(data, Specification(phi="~time", p="~time"))
+    empty = design.counts._replace(
+        released=design.counts.released * (np.arange(6) > 0),
+        recaptures=0 * design.counts.recaptures,
+    )
+    for first in (design.counts, empty):
+        counts = stacked([first, design.counts])
+        objective = MarkedObjective(design, counts, design.taken, place(), place().budget())
+        assert likelihood_of(objective).redundant.shape[1] == 1  # the last phi and p

@@ -1,15 +1,14 @@
 """What the marked cohorts say of the parameters: redundancy, and the sandwich."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from batchjax.batch.chains import ChainCounts
 from batchjax.batch.engine.likelihood import Evaluation, MarkedObjective
-from batchjax.inference.compiled import pad_to, rows_of
+from batchjax.inference.compiled import rows_of
 from batchjax.inference.covariance import covariance
 from batchjax.inference.likelihood import Likelihood, Sandwich
-from batchjax_kernels.batch import study
 
 _REFIT_GOAL = 1e-6  # a thousandth of a standard error
 
@@ -33,32 +32,26 @@ def structure(objective: MarkedObjective, theta: np.ndarray) -> np.ndarray:
     ``p`` wherever a cohort is put back and counted again later, through the covariance of its
     counts. A binomial's information, at its own expected count, gives the Gram matrix of either.
     """
-    design, first = objective.design, np.zeros(1, int)
+    design, chains = objective.design, objective.design.chains
+    # The design's own releases, since those of a simulated data set may be empty.
+    own = chains.cells(design.counts)
 
-    flow: Any = rows_of(objective.pseudo(design.taken).flow, first)
-
-    def gram(cells: np.ndarray, stretch: float, flow: Any) -> np.ndarray:
-        survival, chance = design.rates(theta)
-        if flow is None:
-            chance = np.cumprod(survival**stretch, axis=-1) * chance
-        else:
-            own = rows_of(objective.cells, 0)
-            chance = design.chains.alive_moments(own, survival**stretch, chance)[0] * chance
-            chance /= np.maximum(own.so_far, 1)
-        trials = cells / np.maximum(chance, 1e-200)
-        shape = (1, *objective.layout.gap.shape)
-        counts = (pad_to(x[None], shape) for x in (trials, trials * chance))
+    def gram(used: np.ndarray, stretch: float, cells: ChainCounts) -> np.ndarray:
+        survival, capture = design.rates(theta)
+        alive, _ = chains.alive_moments(cells, survival**stretch, capture)
+        chance = alive / cells.so_far * capture
+        trials = used / np.maximum(chance, 1e-200)
+        stack = rows_of((trials, trials * chance, cells), np.newaxis)
         layout = objective.layout._replace(gap=objective.layout.gap * stretch)
-        pseudo = study.Pseudo(next(counts), next(counts), flow)
-        return -objective.derivatives(
-            theta[None], first, pseudo, exact=False, layout=layout
-        ).hessian[0]
+        pseudo, first = objective.padded_pseudo(*stack), np.zeros(1, int)
+        found = objective.derivatives(theta[None], first, pseudo, exact=False, layout=layout)
+        return -found.hessian[0]
 
     # Short intervals keep the chances in range, and stretching time changes no rank.
-    total = gram(design.taken, min(1, 20 / len(design.grid.gaps)) / design.grid.gaps.mean(), flow)
+    total = gram(design.taken, min(1, 20 / len(design.grid.gaps)) / design.grid.gaps.mean(), own)
     again = objective.exact & (np.cumsum(objective.exact[:, ::-1], axis=1)[:, ::-1] > 1)
-    if again.any() and not design.chains.lethal:
-        total += gram(again, 0.0, None)
+    if again.any() and not chains.lethal:
+        total += gram(again, 0.0, own._replace(added=None, removed=None))
     if objective.trial:
         weights = design.parameters.widen("retention")
         total += weights.T @ weights * np.diag(total).max()

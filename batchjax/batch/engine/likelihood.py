@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from batchjax.batch.chains import ChainCounts
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import packing, programs
 from batchjax.batch.engine.memory import MemoryPlan, plan_memory
@@ -123,9 +124,15 @@ class MarkedObjective:
     def pseudo(self, cells: np.ndarray, seen: np.ndarray | None = None) -> Pseudo:
         """The pseudo-likelihood's counts in ``cells``: those observed, or ``seen``."""
         seen = self.recaptures if seen is None else seen
-        so_far, share = self.cells.so_far, self.design.chains.removed_share(self.cells)
-        parts: Any = (so_far * cells, seen * cells, None if share is None else Flow(so_far, share))  # type: ignore[arg-type]
-        return jax.tree.map(lambda x: pad_to(x, (len(x), *self._padded)), Pseudo(*parts))
+        return self.padded_pseudo(self.cells.so_far * cells, seen * cells, self.cells)
+
+    def padded_pseudo(self, trials: Any, seen: Any, counts: ChainCounts) -> Pseudo:
+        """These cells of some data sets, with the releases and removals of their ``counts``."""
+        share = self.design.chains.removed_share(counts)
+        flow = None if share is None else Flow(counts.so_far, share)  # type: ignore[arg-type]
+        return jax.tree.map(
+            lambda x: pad_to(x, (len(x), *self._padded)), Pseudo(trials, seen, flow)
+        )
 
     def count_moments(
         self, theta: np.ndarray, rows: Any, noise: np.ndarray | None = None
