@@ -51,9 +51,7 @@ class Chains:
         gap: ``[chain, step]``, the length of a followed step.
     """
 
-    def __init__(
-        self, counts: MarkCounts, gaps: np.ndarray, lead: float | None = None, lethal: bool = False
-    ) -> None:
+    def __init__(self, counts: MarkCounts, gaps: np.ndarray, lead: float | None = None) -> None:
         self.shape = counts.released.shape
         is_release, k = counts.released > 0, self.shape[-1]
         occasions, catches, lengths = _moments(is_release.sum(axis=(0, 1)) > 0, gaps, lead)
@@ -75,7 +73,7 @@ class Chains:
         self.at_catch, self.gap = self.followed & catches[moment], lengths[moment] * self.followed
         self._releasing = self.followed & (catches[moment] == (lead is None))
         self.reused = bool((is_release.sum(axis=-1) > 1).any())
-        self.lethal = lethal or counts.all_removed
+        self.lethal = counts.all_removed
 
     def cells(self, counts: MarkCounts) -> ChainCounts:
         released = counts.released[..., self.group, self.mark, self.release]

@@ -32,6 +32,7 @@ class BatchDesign(Design):
     Attributes:
         counts: The data's counts, as the options read them.
         chains: The cells that the kernels see. A mark with one release is a cohort.
+        unmarked: The unmarked part of each catch, in a joint model.
         noisy: Which of survival (0) and capture (1) have an effect for each count that is not in
             ``theta``. Only a ``blocked`` design of marked animals alone holds any apart.
         marked: The parameters of the marked animals. ``parameters`` may hold more, after them.
@@ -45,8 +46,7 @@ class BatchDesign(Design):
         self.specification, self.counts = specification, specification.counts(data)
         self.grid, joint = batch_grid(data, specification), specification.recruitment
         lead = None if specification.lead is None else specification.lead / specification.per
-        lethal = specification.recaptures == "removed"
-        self.chains = chains = Chains(self.counts, self.grid.gaps, lead, lethal)
+        self.chains = chains = Chains(self.counts, self.grid.gaps, lead)
         self.taken = chains.taken
         self.variables = MarkVariables(data, self.grid, chains, specification.periods)
         groups, marks, k = chains.shape
@@ -86,8 +86,9 @@ class BatchDesign(Design):
         )
         if joint:
             blocks += self._unmarked_blocks(groups)
-            evidence["unmarked counts"] = unmarked_catch = checked_catch(data, specification).caught
-            sample_size = unmarked_catch.sum(), "unmarked animals caught"
+            self.unmarked = checked_catch(data, specification)
+            evidence["unmarked counts"] = self.unmarked.caught
+            sample_size = self.unmarked.caught.sum(), "unmarked animals caught"
         options = vars(specification).copy()
         super().__init__(
             parameters=Parameters(blocks),

@@ -62,7 +62,9 @@ def loglik(
     index = np.full((2, *taken.shape), -1, np.int32)
     for i, (name, needed) in enumerate((("phi", chains.gap > 0), ("p", chains.taken))):
         length = data.occasions - (name == "phi" or lead is None)
-        places = _places(name, given[i].shape, data, length) + i * given[0].size
+        places = (
+            _places(name, given[i].shape, data, (*chains.shape[:2], length)) + i * given[0].size
+        )
         own = places[chains.group[:, None], chains.mark[:, None], starts[i]]
         index[i] = pad_to(np.where(needed, own, -1), shape, -1)
         if not traced and (outside := ~((values >= 0) & (values <= 1))[index[i]]).any():
@@ -123,9 +125,9 @@ def _by_cell(values: Any, index: Any, power: Any) -> Any:
     return values[index] if power is None else values[index] ** power
 
 
-def _places(name: str, shape: tuple[int, ...], data: Batches, length: int) -> np.ndarray:
+def _places(name: str, shape: tuple[int, ...], data: Batches, full: tuple[int, ...]) -> np.ndarray:
     """The flat index, in an array of this shape, of each ``[group, mark, interval]``."""
-    groups, marks, k = data.mark_counts.released.shape
+    (groups, marks, length), k = full, data.occasions
     places = np.arange(math.prod(shape)).reshape(shape)
     if isinstance(data, BatchData):  # the last release is never seen again, and may be left out
         marks = k if shape[-2:-1] == (k,) else k - 1

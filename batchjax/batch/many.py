@@ -31,7 +31,9 @@ def estimate_many(
 
     ``specification`` is as for ``Specification.parse``. The sets must lack the same counts.
     """
-    Computing("auto" if exact_until else method, max_memory, exact_until)
+    computing = Computing(
+        "auto" if exact_until else method, max_memory, exact_until, device, precision
+    )
     marked = np.ones(releases.shape[1])
     if caught is not None:
         marked *= ~np.isnan(caught[0]) | releases.any(axis=0)
@@ -40,21 +42,14 @@ def estimate_many(
     design = BatchDesign(template, Specification.parse(template, **specification))
     grouped = (releases, np.triu(recaptures, 1), caught)
     counts = Counts(*(None if x is None else np.asarray(x, float)[:, None] for x in grouped))  # type: ignore[arg-type]
-    settings = (method, exact_until, max_memory, device, precision, level)
-    return fit_counts(design, MarkCounts.of(counts), *settings)
+    return fit_counts(design, MarkCounts.of(counts), computing, level)
 
 
 def fit_counts(
-    design: BatchDesign,
-    counts: MarkCounts,
-    method: str = "exact",
-    exact_until: int | None = None,
-    max_memory: str | None = None,
-    device: str | None = None,
-    precision: str = "float64",
-    level: float = 0.95,
+    design: BatchDesign, counts: MarkCounts, computing: Computing, level: float
 ) -> ManyFits:
     """Fit a stack of data sets that have the releases and the gaps of the design's own."""
-    exact, placement = design.exact_cells(method, exact_until), place(device, precision)
-    objective = MarkedObjective(design, counts, exact, placement, placement.budget(max_memory))
-    return fit_stack(batch_model(objective), level)
+    exact = design.exact_cells(computing.method, computing.exact_until)
+    placement = place(computing.device, computing.precision)
+    budget = placement.budget(computing.max_memory)
+    return fit_stack(batch_model(MarkedObjective(design, counts, exact, placement, budget)), level)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchjax.batch.options import Computing
 from batchjax.errors import InputError
 from batchjax.inference.formula import Formula
 from batchjax.options import choice, refuse_unknown, replicates
@@ -67,7 +68,7 @@ def _batch(
     if sample.source.options is None:
         found = estimate_many(*sample.batch_counts, method=method, phi=phi, p=p, level=level)
     else:
-        found = fit_counts(*sample.marked(phi=phi, p=p), method, level=level)
+        found = fit_counts(*sample.marked(phi=phi, p=p), Computing(method), level)
         if sample.draws[0].counts.retained is None:
             found.quantities.pop("retention", None)  # it is known
     if "N" not in sample.draws[0].expected:  # fixed releases come from no population

@@ -25,13 +25,13 @@ def with_varying_rates(
     if not any(sds.values()):
         return steady
     restated = {**settings, **steady.restated}
-    shared = {"p": (steady.periods or 1) if "periods" in settings else 1, "phi": 1}
+    periods = steady.periods if "periods" in settings else None
 
     def varied(rng: np.random.Generator) -> Simulator:
         rates = {}
         for name in sorted(sds):
-            count = len(restated[name]) if shared[name] == 1 else len(steady.periods or ())
-            effects = np.repeat(rng.normal(0, sds[name], count), shared[name] or 1)
+            lengths = periods if periods and name == "p" else (1,) * len(restated[name])
+            effects = np.repeat(rng.normal(0, sds[name], len(lengths)), lengths)
             rates[name] = expit(logit(restated[name]) + effects)
         return build(**(restated | rates))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batchjax.batch.design import BatchDesign
-from batchjax.batch.joint.counts import Unmarked, checked_catch
+from batchjax.batch.joint.counts import Unmarked
 from batchjax.batch.simulate import draw_study
 from batchjax.data.batch import MarkCounts
 from batchjax.errors import InputError
@@ -36,10 +36,10 @@ class UnmarkedProcess:
     """
 
     def __init__(self, design: BatchDesign) -> None:
-        options, data = design.specification, design.data
+        options = design.specification
         assert options.unmarked
         self.design, self.fate = design, options.unmarked
-        self.observed = checked_catch(data, options)
+        self.observed = design.unmarked
         self.marked = design.counts.released.sum(axis=1) * (not options.reared)  # of each catch
         groups, k = self.observed.caught.shape
         each = np.arange(k)
