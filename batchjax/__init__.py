@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from batchjax.batch.bayes.export import to_arviz
     from batchjax.batch.fit import fit
     from batchjax.batch.loglik import loglik
+    from batchjax.cache import keep_compiled
     from batchjax.data.batch import BatchData, MarkData
     from batchjax.data.batch.read import read_batch
     from batchjax.data.histories import HistoryData
@@ -40,6 +41,7 @@ _HOMES = {
     "devices": "inference.devices",
     "fit": "batch.fit",
     "fit_many": "studies.many",
+    "keep_compiled": "cache",
     "load": "inference.result",
     "loglik": "batch.loglik",
     "merge": "studies.study",
@@ -69,6 +71,7 @@ __all__ = [
     "devices",
     "fit",
     "fit_many",
+    "keep_compiled",
     "load",
     "loglik",
     "merge",

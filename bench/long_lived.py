@@ -6,7 +6,7 @@ With the folder of another version, that is timed too, in the same run.
 import sys
 from pathlib import Path
 
-from batchjax.data.wording import format_size
+from batchjax.sizes import format_size
 from bench.timing import hardware, in_fresh_process
 
 STUDIES = [

@@ -7,8 +7,7 @@ import numpy as np
 
 from batchjax.batch.engine import programs
 from batchjax.batch.engine.footprint import Kernel, Shape, objective_bytes, sum_bytes
-from batchjax.data.wording import format_size
-from batchjax.inference.compiled import compiled
+from batchjax.sizes import format_size
 from batchjax_kernels.batch import study
 from batchjax_kernels.batch.chain import Changes, Cohort, Moments
 from batchjax_kernels.batch.huggins import Flow
@@ -110,7 +109,7 @@ def compare_plans() -> None:
     with jax.enable_x64(True):
         for kernel, states, capacity in SUMS:
             inputs = array(capacity, 4 if kernel.name == "dense" else 12, states)
-            program = compiled(programs.sum_cohorts, "kernel", "lanes")
+            program = jax.jit(programs.sum_cohorts, static_argnames=("kernel", "lanes"))
             lowered = program.lower(inputs, array(capacity, dtype=np.int32), kernel, 1)
             show(
                 f"{kernel}, {states} states, {capacity} cohorts",
@@ -118,7 +117,7 @@ def compare_plans() -> None:
                 lowered,
             )
         for shape, columns, lanes in OBJECTIVES:
-            program = compiled(programs.differentiate, "links", "columns")
+            program = jax.jit(programs.differentiate, static_argnames=("links", "columns"))
             lowered = program.lower(*objective_arguments(shape, lanes), LINKS, columns)
             show(
                 f"{shape}, {columns} columns, {lanes} sets",

@@ -156,7 +156,7 @@ def fit(
     check_possible(design)
 
     def run(objective: MarkedObjective) -> Result:
-        from batchjax.batch.joint.model import batch_model
+        from batchjax.batch.models import batch_model
         from batchjax.inference.analyse import analyse
 
         if dry_run:

@@ -6,7 +6,7 @@ import numpy as np
 
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine.likelihood import MarkedObjective
-from batchjax.batch.joint.model import batch_model
+from batchjax.batch.models import batch_model
 from batchjax.batch.options import Computing
 from batchjax.batch.specification import Specification
 from batchjax.data.batch import BatchData, Counts, MarkCounts

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from batchjax.errors import InputError
-from batchjax.inference.devices import parse_size
 from batchjax.options import choice, whole
+from batchjax.sizes import parse_size
 
 
 @dataclass

@@ -7,7 +7,6 @@ Each module here without a leading underscore is the command of that name, and d
 import gc
 import os
 import sys
-import warnings
 from typing import NoReturn
 
 
@@ -17,9 +16,16 @@ def main() -> NoReturn:
     # walk them again and again, and once more at exit.
     gc.set_threshold(100_000)
     try:
+        from batchjax.cache import keep_compiled
         from batchjax.cli._app import run
+        from batchjax.errors import InputError
 
-        _keep_compiled_programs()
+        try:
+            keep_compiled()
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # JAX would keep a second copy
         # NumPy's matrices here are small, and on a busy machine its threads wait on each other
         # for longer than they work. JAX has threads of its own.
         if "OMP_NUM_THREADS" not in os.environ:
@@ -29,23 +35,3 @@ def main() -> NoReturn:
         sys.exit(130)
     finally:
         gc.freeze()
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache through the environment, which needs no import of JAX."""
-    from platformdirs import user_cache_path
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = user_cache_path("batchjax", appauthor=False) / "jax"
-            # JAX runs what it finds in the cache, so nobody else may write there.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    # By default JAX keeps only programs that took a second to compile; most of ours take less.
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # A full, read-only or damaged cache costs time but changes no number.
-    warnings.filterwarnings(
-        "ignore", message="Error (reading|writing) persistent compilation cache"
-    )

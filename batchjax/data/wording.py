@@ -29,9 +29,3 @@ def description(source: str | None, summary: str, details: list[str], notes: Ite
     """The lines that open every analysis."""
     first = f"Read {printable(source)}: {summary}" if source else f"Data: {summary}"
     return "\n".join([first, *(f"  {d}" for d in details), *(f"  Note: {n}" for n in notes)])
-
-
-def format_size(size: float) -> str:
-    """A number of bytes, as ``1.5 GB``."""
-    power = sum(size >= 1000**n for n in range(1, 5))
-    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"

@@ -1,39 +1,76 @@
 """Compiling quickly and seldom: a small fit runs for far less time than it takes to compile."""
 
+import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from threading import Lock
 from typing import Any
 
 import jax
 import numpy as np
 
+from batchjax.inference.executables import executable
 
-@cache
-def compiled(
-    function: Callable[..., Any], *static_argnames: str, optimise: bool = True
-) -> Callable[..., Any]:
-    """``jax.jit`` for a program that the host calls; it cannot be called from within another.
 
-    XLA's older CPU code generator compiles these programs twice as fast, and they run no slower.
-    Without ``optimise`` they compile twice as fast again, and run several times slower.
+class Program:
+    """``jax.jit`` for a function that the host calls; it cannot be called from within another.
+
+    Unlike ``jax.jit``, it finds a program in the cache by its arguments' shapes, with no tracing.
+    Without ``optimise`` it compiles in about half the time, and runs several times slower.
     """
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if not optimise:
-        options["xla_backend_optimization_level"] = 0
-    accepted = options if _accepts(*options.items()) else None
-    return jax.jit(function, static_argnames=static_argnames, compiler_options=accepted)
+
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[str, ...], optimise: bool
+    ) -> None:
+        self.function, self.static, self.optimise = function, static, optimise
+        self._names = tuple(inspect.signature(function).parameters) if static else ()
+        self._executables: dict[Any, jax.stages.Compiled] = {}
+        self._locks: dict[Any, Lock] = {}
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        settings = {}
+        if self.static:
+            named |= dict(zip(self._names, arguments, strict=False))
+            arguments, settings = (), {name: named.pop(name) for name in self.static}
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self.function(*arguments, **named, **settings)
+        leaves, tree = jax.tree.flatten((arguments, named))
+        shapes, device = tuple(map(_shape, leaves)), current_device()
+        key = (tree, shapes, *settings.values(), device, jax.enable_x64.value)
+        if key not in self._executables:
+            with self._locks.setdefault(key, Lock()):
+                if key not in self._executables:
+                    self._executables[key] = executable(
+                        getattr(self.function, "__name__", "program"),
+                        partial(self._unflattened, tree, settings),
+                        leaves,
+                        (self.function, settings, str(tree), shapes),
+                        device,
+                        self.optimise,
+                    )
+        return self._executables[key](*leaves)
+
+    def _unflattened(self, tree: Any, settings: dict[str, Any], *leaves: Any) -> Any:
+        arguments, named = tree.unflatten(leaves)
+        return self.function(*arguments, **named, **settings)
 
 
 @cache
-def _accepts(*options: tuple[str, Any]) -> bool:
-    """XLA's options come and go between releases, and an unknown one is an error."""
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda x: x).lower(0.0).compile(dict(options))
-    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
-        return False
-    return True
+def compiled(function: Callable[..., Any], *static: str, optimise: bool = True) -> Program:
+    """The one ``Program`` of this function. ``static`` names the arguments that are not arrays."""
+    return Program(function, static, optimise)
+
+
+def current_device() -> Any:
+    """Where JAX puts what is not yet placed."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _shape(leaf: Any) -> Any:
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype.char, getattr(leaf, "weak_type", False)
 
 
 def bucket(size: int, smallest: int = 1) -> int:
@@ -55,7 +92,11 @@ def vectorised(
     function: Callable[..., Any], axes: int | tuple[int | None, ...] = 0, optimise: bool = False
 ) -> Callable[..., Any]:
     """``function``, compiled over the first axis of its arguments, or over their ``axes``."""
-    return compiled(jax.vmap(function, axes), optimise=optimise)
+    return compiled(partial(_mapped, function, axes), optimise=optimise)
+
+
+def _mapped(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
+    return jax.vmap(function, axes)(*arguments)
 
 
 def in_lanes(program: Callable[..., Any], lanes: int, each: tuple[Any, ...], *shared: Any) -> Any:

@@ -11,17 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from batchjax.data.wording import format_size
 from batchjax.errors import InputError
 from batchjax.options import choice
+from batchjax.sizes import format_size, parse_size
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _PLATFORMS = ("cpu", "gpu", "tpu")
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
-_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 # The budget covers the computation's own buffers; the rest is left to the compiler and the data.
 _SHARE = 0.5
 
@@ -118,14 +116,6 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Whether an error from NumPy or XLA reports a failed allocation."""
     text = str(error).lower()
     return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
-
-
-def parse_size(size: str | float) -> int:
-    """Bytes from ``2GB``, ``512 MiB`` or a number."""
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d{1,2})?)\s*([kmgt]i?|)b?", str(size).strip().lower())
-    if not match or float(match[1]) * _UNITS[match[2]] < 1:
-        raise InputError(f"max-memory is {size!r}; write a size such as 2GB or 500MB.")
-    return int(float(match[1]) * _UNITS[match[2]])
 
 
 def _found(platform: str) -> list[Any]:

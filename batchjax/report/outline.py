@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from batchjax.data.wording import format_size
 from batchjax.report.tables import MISSING, is_missing, number, phrase
+from batchjax.sizes import format_size
 from batchjax.status import BOUNDARY, UNIDENTIFIED
 
 if TYPE_CHECKING:

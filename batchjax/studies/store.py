@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from batchjax import atomic
 from batchjax._version import __version__
 from batchjax.errors import InputError
-from batchjax.studies import atomic
 from batchjax.studies.plan import Chunk, Plan
 
 FORMAT = 1

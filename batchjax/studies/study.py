@@ -10,9 +10,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from batchjax import atomic
 from batchjax._version import __version__
 from batchjax.errors import InputError
-from batchjax.studies import atomic
 from batchjax.studies.cluster import choose_cluster, run_tasks
 from batchjax.studies.plan import Chunk, read_study
 from batchjax.studies.replicates import run_chunk, task_for

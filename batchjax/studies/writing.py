@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchjax import atomic
 from batchjax.data.batch import BatchData, Batches, MarkData
 from batchjax.data.batch.log import log_table
 from batchjax.data.histories import HistoryData
 from batchjax.errors import InputError
 from batchjax.options import choice
-from batchjax.studies import atomic
 
 if TYPE_CHECKING:
     from batchjax.studies.simulate import Simulation

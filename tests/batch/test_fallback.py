@@ -14,7 +14,8 @@ from batchjax.batch.engine import information, starts, sums
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.specification import Specification
 from batchjax.data.batch import Counts, MarkCounts
-from batchjax.inference.devices import parse_size, place
+from batchjax.inference.devices import place
+from batchjax.sizes import parse_size
 from tests.batch.studies import K, column, study
 from tests.oracles.batch import nested_sums, recursion
 

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 import batchjax as bj
-from batchjax.cli import _keep_compiled_programs
 from batchjax.cli._app import command_names, run
 from tests.report.samples import small_result
 
@@ -160,31 +159,3 @@ def test_a_closed_pipe_is_quiet():
 def test_a_label_that_the_terminal_cannot_encode_is_spelled_out():
     done = python(STAND_IN, "devices", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (done.returncode, done.stdout.split()[-1]) == (0, "\\u6c60")
-
-
-@pytest.fixture
-def environment(monkeypatch, tmp_path):
-    monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setattr("platformdirs.user_cache_path", lambda name, **_: tmp_path / "user" / name)
-    return os.environ
-
-
-def test_the_cache_is_private_and_keeps_small_programs(environment, tmp_path):
-    _keep_compiled_programs()
-    folder = tmp_path / "user" / "batchjax" / "jax"
-    assert environment["JAX_COMPILATION_CACHE_DIR"] == str(folder)
-    assert environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] == "0"
-    assert folder.stat().st_mode & 0o077 == 0
-
-
-def test_a_chosen_cache_is_respected(environment, tmp_path):
-    environment["JAX_COMPILATION_CACHE_DIR"] = "elsewhere"
-    _keep_compiled_programs()
-    assert environment["JAX_COMPILATION_CACHE_DIR"] == "elsewhere"
-    assert not (tmp_path / "user").exists()
-
-
-def test_a_cache_that_cannot_be_made_stays_off(environment, tmp_path):
-    (tmp_path / "user").touch()
-    _keep_compiled_programs()
-    assert "JAX_COMPILATION_CACHE_DIR" not in environment

@@ -2,8 +2,8 @@ import sys
 
 import pytest
 
-from batchjax.data.wording import format_size
-from batchjax.inference.devices import host_memory, parse_size
+from batchjax.inference.devices import host_memory
+from batchjax.sizes import format_size, parse_size
 
 
 @pytest.fixture(autouse=True)

@@ -11,10 +11,11 @@ from batchjax.batch.engine.memory import TooLarge
 from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.engine.sums import OverBudget
 from batchjax.batch.options import Computing
-from batchjax.data.wording import format_size, listed
+from batchjax.data.wording import listed
 from batchjax.errors import EstimationError
 from batchjax.inference.devices import Budget, is_out_of_memory, place
 from batchjax.inference.result import Result
+from batchjax.sizes import format_size
 
 
 def within_memory(

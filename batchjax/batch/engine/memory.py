@@ -6,10 +6,10 @@ from typing import Any
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.engine import packing
 from batchjax.batch.engine.footprint import Kernel, Shape, objective_bytes, sum_bytes
-from batchjax.data.wording import format_size
 from batchjax.errors import EstimationError
 from batchjax.inference.compiled import ceil_div
 from batchjax.inference.devices import Budget, Placement
+from batchjax.sizes import format_size
 
 # Larger working sets only spill out of the processor's caches.
 _CPU_WORKING_SET = 64_000_000

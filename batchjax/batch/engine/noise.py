@@ -7,10 +7,10 @@ import numpy as np
 
 from batchjax.batch.engine import programs
 from batchjax.batch.engine.likelihood import MarkedObjective, Piece
-from batchjax.data.wording import format_size
 from batchjax.errors import EstimationError
 from batchjax.inference.compiled import compiled, pad_to
 from batchjax.inference.likelihood import Expansion, LocalEffects
+from batchjax.sizes import format_size
 from batchjax_kernels.batch.study import CellDesign
 
 _COPIES = 10  # of the blocks, alive at once while the variances are found

@@ -34,12 +34,6 @@ from batchjax.status import BOUNDARY, UNIDENTIFIED
 _LATTICE_NOISE = 1e-8  # the jump in the log-likelihood as the lattice moves
 
 
-def batch_model(objective: MarkedObjective, alive: bool = False) -> MarkedModel:
-    """The model that the objective's design asks for."""
-    kind = JointModel if objective.design.specification.recruitment else MarkedModel
-    return kind(objective, alive)
-
-
 class JointModel(MarkedModel):
     """The marked cohorts and the unmarked counts. Their log-likelihoods add.
 
