@@ -22,7 +22,7 @@ def main() -> None:
         data = bj.simulate("batch", releases=10_000, occasions=occasions, phi=0.8, p=0.3).data
         model = BatchDesign(data, Specification())
         objective = MarkedObjective(model, data.mark_counts, model.taken, place(), place().budget())
-        ((_, *inputs),) = objective.sum_inputs(rough_start(objective)[0])
+        ((_, *inputs),) = objective.latent.sum_inputs(rough_start(objective)[0], objective.layout)
         sums: Sums = objective.sums
         sums(*inputs)
         plan, own = sums.plan(*inputs), timed(partial(sums, *inputs), 9)

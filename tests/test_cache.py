@@ -89,6 +89,14 @@ def test_a_program_from_other_code_is_not_kept(environment):
     assert not list(folder.iterdir())
 
 
+def test_a_program_that_calls_lapack_is_not_kept(environment):
+    folder = bj.keep_compiled()
+    assert Program(jax.lax.linalg.cholesky, (), False)(np.full((1, 1), 4.0)) == 2
+    assert not list(folder.iterdir())
+    assert Program(jax.lax.sqrt, (), False)(np.full((1, 1), 4.0)) == 2
+    assert list(folder.iterdir())
+
+
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "not a program"])
 def test_a_damaged_entry_is_replaced(compilations, damage):
     folder = bj.keep_compiled()
@@ -116,9 +124,9 @@ def test_the_longest_unused_entries_go_first_and_other_files_stay(environment):
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "notes"]
 
 
-def test_python_shares_the_commands_programs_even_those_that_call_lapack(tmp_path):
+def test_python_shares_the_commands_programs(tmp_path):
     histories = tmp_path / "histories.csv"
-    drawn = bj.simulate("robust", periods="3x3", phi=0.8, p=0.3, seed=1).data
+    drawn = bj.simulate("robust", periods="3x3", N=200, phi=0.8, p=0.3, seed=1).data
     np.savetxt(histories, np.repeat(drawn.histories, drawn.freq, axis=0), "%d", ",")
     env = os.environ | {"BATCHJAX_CACHE_DIR": str(tmp_path / "cache")}
 
@@ -127,7 +135,6 @@ def test_python_shares_the_commands_programs_even_those_that_call_lapack(tmp_pat
 
     python("-m", "batchjax", "fit", TABLE)
     python("-m", "batchjax", "robust", str(histories), "--periods", "3x3")
-    assert any(b"lapack_" in path.read_bytes() for path in (tmp_path / "cache").iterdir())
     script = f"""
 import batchjax as bj, batchjax.inference.executables as executables
 bj.keep_compiled()

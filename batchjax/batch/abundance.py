@@ -6,7 +6,6 @@ import numpy as np
 
 from batchjax.batch.design import BatchDesign
 from batchjax.data.batch import MarkCounts
-from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Maxima
 from batchjax.inference.intervals import abundance_interval, normal_quantile
 from batchjax.inference.rows import Columns, wald_columns
@@ -135,9 +134,3 @@ def edge_upper(caught: np.ndarray, least_capture: np.ndarray, level: float) -> n
     p = np.where(least_capture > 1e-200, least_capture, np.nan)
     z = normal_quantile(level) * np.sqrt(1 - p)
     return ((z + np.sqrt(z**2 + 4 * caught)) / 2) ** 2 / p
-
-
-def capture_covariance(hessian: np.ndarray, gradient: np.ndarray, cross: np.ndarray) -> np.ndarray:
-    """``capture_score`` from the Hessian and ``Evaluation.capture``."""
-    by_occasion = cross.reshape(*cross.shape[:-2], cross.shape[-2] * cross.shape[-1])
-    return -covariance(hessian, gradient).matrix @ by_occasion

@@ -42,6 +42,7 @@ class Chains:
 
     Attributes:
         group, mark, release: Each chain's group, mark, and occasion of first release, from 0.
+        start: The steps of the whole study that precede each chain's first.
         occasion: ``[chain, step]``, the occasion of that step's catch, or of the catch that
             follows.
         interval: ``[chain, step]``, the occasion that starts the interval in which it lies.
@@ -63,7 +64,8 @@ class Chains:
         order = np.argsort(first[group, mark], kind="stable")
         self.group, self.mark = group[order], mark[order]
         self.release = first[self.group, self.mark]
-        moment = start[self.group, self.mark][:, None] + np.arange(1, len(occasions))
+        self.start = start[self.group, self.mark]
+        moment = self.start[:, None] + np.arange(1, len(occasions))
         inside, moment = moment < len(occasions), np.minimum(moment, len(occasions) - 1)
         self.occasion = occasions[moment]
         self.interval = np.maximum(self.occasion - 1, 0)

@@ -72,12 +72,12 @@ class MarkedModel(Simulates):
     def derived(
         self, maxima: Maxima, own: Mapping[str, Quantity], level: float
     ) -> dict[str, Quantity]:
-        design, optimum, capture = self.design, maxima.optimum, self._capture
+        design, capture = self.design, self._capture
         # With noise in single counts this covariance is left out, which errs on the wide side.
         score = np.zeros((*maxima.theta.shape, len(capture.row)))
         if not self.noise:
             cross = expected_derivatives(self.objective, maxima.theta, np.arange(len(score)))
-            score = abundance.capture_covariance(optimum.hessian, optimum.gradient, cross.capture)
+            score = -np.array(maxima.inverses) @ cross.capture.reshape(score.shape)
         columns = abundance.abundance(design, capture, self.counts, maxima, score, level)
         # A profile knows more of p than its Wald interval does.
         p, reported = own["p"].columns, capture.row >= 0

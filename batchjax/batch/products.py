@@ -1,6 +1,5 @@
 """Products of survival and capture that are identified, though their factors are not."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,13 @@ def identified_products(design: BatchDesign, estimates: Estimates) -> list[Row]:
         name: estimates.quantities[name].columns["status"][0] == UNIDENTIFIED
         for name in ("phi", "p")
     }
-    affected = (lost["phi"][design.cell_rows[0]] & (design.chains.gap > 0)).any(axis=1)
+    is_lost = lost["phi"][design.cell_rows[0]] & (design.chains.gap > 0)
     runs: dict[tuple[Any, ...], None] = {}
-    for cohort in np.flatnonzero(affected):
+    for cohort in np.flatnonzero(is_lost.any(axis=1)):
         (phi, p), gap = design.cell_rows[:, cohort].tolist(), design.chains.gap[cohort].tolist()
-        for before, at in pairwise([-1, *np.flatnonzero(design.taken[cohort])]):
+        counts = np.append(-1, np.flatnonzero(design.taken[cohort]))
+        for end in np.unique(np.searchsorted(counts, np.flatnonzero(is_lost[cohort]))):
+            before, at = counts[end - 1 : end + 1]
             run = tuple(("phi", phi[t], gap[t]) for t in range(before + 1, at + 1) if gap[t])
             if lost["p"][p[at]]:
                 run += (("p", p[at], 1.0),)

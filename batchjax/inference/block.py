@@ -17,6 +17,7 @@ from batchjax.inference.formula import Formula, Grouping, Matrix
 from batchjax.inference.links import LINKS, Link
 
 _MAX_DESIGN_ENTRIES = 200_000_000
+_DEPENDENT = 1e-10  # the share of a column that earlier ones leave, if they span it
 
 
 class Variable(NamedTuple):
@@ -282,6 +283,8 @@ def _working_basis(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rewrite a model matrix so that its coordinates are the predictors of its extreme rows."""
     if terms.shape == (1, 1) and terms[0, 0] == 1:
         return terms, terms
+    if 0 < len(terms) == terms.shape[1] and _has_full_rank(terms):
+        return np.eye(len(terms)), np.linalg.inv(terms)
     kept = _independent_columns(terms)
     to_coefficients = np.zeros((terms.shape[1], len(kept)))
     if not len(kept):
@@ -296,6 +299,11 @@ def _working_basis(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(whole, np.round(working) + 0.0, working), to_coefficients
 
 
+def _has_full_rank(terms: np.ndarray) -> bool:
+    rests = np.abs(np.diag(np.linalg.qr(terms, "r")))
+    return bool((rests > _DEPENDENT * np.linalg.norm(terms, axis=0)).all())
+
+
 def _independent_columns(terms: np.ndarray) -> np.ndarray:
     """The columns that earlier ones do not span, as R keeps them."""
     basis = np.zeros((min(terms.shape), len(terms)))
@@ -304,7 +312,7 @@ def _independent_columns(terms: np.ndarray) -> np.ndarray:
         rest = column
         for _ in range(2):  # a second pass restores orthogonality
             rest = rest - (basis[: len(kept)] @ rest) @ basis[: len(kept)]
-        if len(kept) < len(basis) and np.linalg.norm(rest) > 1e-10 * np.linalg.norm(column):
+        if len(kept) < len(basis) and np.linalg.norm(rest) > _DEPENDENT * np.linalg.norm(column):
             basis[len(kept)] = rest / np.linalg.norm(rest)
             kept.append(number)
     return np.array(kept, dtype=int)

@@ -6,10 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from batchjax.inference.covariance import covariance
 from batchjax.inference.fitted import Fitted, Maxima, fitted_at
 from batchjax.inference.intervals import quantile
-from batchjax.inference.optimiser import Status
+from batchjax.inference.optimiser import Status, guide_of
 from batchjax.inference.parameters import SMOOTHS, Target
 from batchjax.inference.profile import profile
 from batchjax.inference.result import typed_column
@@ -176,7 +175,7 @@ class _Profiler:
         scales = [_scale(found.fits[i], x) for i, x in zip(own, matrix, strict=True)]
         se, inflation = np.transpose(scales)
         profiles = profile(
-            likelihood.objective,
+            guide_of(likelihood.objective),
             optimum.theta[own],
             optimum.value[own],
             likelihood.parameters.kinds,
@@ -186,6 +185,7 @@ class _Profiler:
             quantile(found.level, target.df) * np.sqrt(inflation),
             se,
             sets=np.array([found.fits[i].row for i in own]),
+            slopes=(optimum.gradient[own] * matrix).sum(axis=1) / (matrix**2).sum(axis=1),
             tolerance=likelihood.tolerance,
             noise=likelihood.noise,
         )
@@ -236,7 +236,6 @@ def _scale(fitted: Fitted, weights: np.ndarray) -> tuple[float, float]:
     # A pseudo-likelihood ratio is chi-squared times the ratio of the true variance to the naive
     # one. On the boundary that ratio is unknown, so the largest one stands in.
     if inside:
-        naive = covariance(optimum.hessian, optimum.gradient)
-        return se, variance / naive.variance(weights[None])[0]
+        return se, variance / (weights @ fitted.inverse @ weights)
     ratios = np.linalg.eigvals(-optimum.hessian @ fitted.covariance.matrix).real
     return se, max(ratios.max(), fitted.inflation)

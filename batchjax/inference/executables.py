@@ -77,14 +77,14 @@ def _compile(lowered: jax.stages.Lowered, device: Any, optimise: bool) -> jax.st
 
 def _dump(program: jax.stages.Compiled) -> bytes | None:
     try:
-        return pickle.dumps(serialize_executable.serialize(program))
+        entry = pickle.dumps(serialize_executable.serialize(program))
     except (jax.errors.JaxRuntimeError, NotImplementedError, ValueError, pickle.PicklingError):
         return None
+    # JAX links LAPACK only when it lowers a call to it, so such a program would crash if loaded.
+    return None if b"lapack_" in entry else entry
 
 
 def _load(entry: bytes, device: Any) -> jax.stages.Compiled:
-    if b"lapack_" in entry:  # JAX links LAPACK when it first lowers a call to it
-        jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
     program, inputs, outputs = pickle.loads(entry)
     return serialize_executable.deserialize_and_load(
         program, inputs, outputs, backend=device.client, execution_devices=[device]

@@ -28,6 +28,7 @@ class Fitted:
     row: int
     optimum: Optimum  # with no leading axis
     covariance: Covariance
+    inverse: np.ndarray  # of the information, with no sandwich, inflation or error of variances
     redundant: np.ndarray  # [size, directions]
     bounded: bool = False  # the covariance is only an upper bound
     restarts: int = 0
@@ -130,6 +131,7 @@ class Maxima(NamedTuple):
     redundant: np.ndarray  # [set, size, directions], padded with zeros
     inflation: float = 1.0
     variations: Sequence[Variation | None] = ()
+    inverses: Sequence[np.ndarray] = ()
 
     @classmethod
     def of(cls, fits: Sequence[Fitted]) -> Maxima:
@@ -139,7 +141,8 @@ class Maxima(NamedTuple):
             padded[:, : fit.redundant.shape[1]] = fit.redundant
         optimum = Optimum(*map(np.array, zip(*(fit.optimum for fit in fits), strict=True)))
         spread = Covariance(*map(np.array, zip(*(fit.covariance for fit in fits), strict=True)))
-        return cls(optimum, spread, redundant, fits[0].inflation, [fit.variation for fit in fits])
+        each = [fit.variation for fit in fits], [fit.inverse for fit in fits]
+        return cls(optimum, spread, redundant, fits[0].inflation, *each)
 
     @property
     def theta(self) -> np.ndarray:
@@ -171,11 +174,12 @@ def fitted_at(likelihood: Likelihood, found: Optimum, rows: np.ndarray) -> list[
     if likelihood.sandwich:
         hessian, meat, bounded = likelihood.sandwich(found.theta, rows)
         found = found._replace(hessian=hessian)
-    matrices, flats = covariance(found.hessian, found.gradient, meat)
+    inverses, flats = covariance(found.hessian, found.gradient)
+    matrices = inverses if meat is None else inverses @ meat @ inverses
     fits = []
     for i, row in enumerate(rows.tolist()):
         spread, none = Covariance(matrices[i], flats[i]), flats[i][:, :0]
-        fitted = Fitted(likelihood, row, found.take(i), spread, none, bool(bounded[i]))
+        fitted = Fitted(likelihood, row, found.take(i), spread, inverses[i], none, bool(bounded[i]))
         if spread.flat.any() or likelihood.tolerance > TOLERANCE:
             fitted = replace(fitted, redundant=_redundant(fitted))
         fits.append(fitted)

@@ -2,13 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from batchjax.inference.covariance import redundant_directions
-from batchjax.inference.optimiser import TOLERANCE, Derivatives, Objective, Optimum, maximise
+from batchjax.inference.optimiser import (
+    TOLERANCE,
+    Derivatives,
+    Guided,
+    Objective,
+    Optimum,
+    guide_of,
+    maximise,
+)
 from batchjax.inference.parameters import Parameters
 
 
@@ -71,15 +79,20 @@ class Likelihood:
     noise: float = 0.0
 
     def climb(self, starts: np.ndarray, rows: np.ndarray, goal: float = 0.0) -> Optimum:
-        return maximise(
-            self.objective,
-            starts,
-            self.parameters.kinds,
+        """Any guide leads the way. The Hessian that is returned is exact."""
+        search = partial(
+            maximise,
+            kinds=self.parameters.kinds,
             rows=rows,
             tolerance=self.tolerance,
             goal=goal,
             noise=self.noise,
         )
+        if not isinstance(self.objective, Guided):
+            return search(self.objective, starts)
+        near = search(self.objective.guide, starts)
+        found = search(self.objective, near.theta)
+        return found._replace(steps=near.steps + found.steps)
 
     @cached_property
     def redundant(self) -> np.ndarray:
@@ -95,9 +108,14 @@ def arbitrary_point(size: int) -> np.ndarray:
 
 def added(first: Objective, second: Objective) -> Objective:
     """The objective of two independent parts."""
+    exact = partial(_sum_of, first, second)
+    if not (isinstance(first, Guided) or isinstance(second, Guided)):
+        return exact
+    return Guided(exact, partial(_sum_of, guide_of(first), guide_of(second)))
 
-    def objective(theta: np.ndarray, rows: np.ndarray) -> Derivatives:
-        value, gradient, hessian = map(np.add, first(theta, rows), second(theta, rows))
-        return value, gradient, hessian
 
-    return objective
+def _sum_of(
+    first: Objective, second: Objective, theta: np.ndarray, rows: np.ndarray
+) -> Derivatives:
+    value, gradient, hessian = map(np.add, first(theta, rows), second(theta, rows))
+    return value, gradient, hessian

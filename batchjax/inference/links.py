@@ -9,6 +9,7 @@ from batchjax.options import choice
 
 # What a coordinate means to the optimiser: nothing special, a probability, or a positive number.
 FREE, PROBABILITY, POSITIVE = 0, 1, 2
+EDGE = 30.0  # the largest predictor that stands for a probability short of 0 or 1
 
 Elementwise = Callable[[np.ndarray], np.ndarray]
 

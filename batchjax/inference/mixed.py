@@ -36,13 +36,13 @@ def maximise_mixed(
     shape = (len(starts), len(likelihood.parameters.random))
     penalised = Penalised(likelihood, np.array(np.broadcast_to(variances, shape)))
     climbed = penalised.likelihood()
-    theta, settled = _alternate(penalised, climbed, starts)
+    theta, settled = _alternate(penalised.guide, starts)
     fits = maximum_likelihood(climbed, theta, restarts=restarts, seed=seed)
     if any(
         np.abs(fit.theta - x).max() > 0.1 and fit.other_maxima
         for fit, x in zip(fits, theta, strict=True)
     ):
-        theta, settled = _alternate(penalised, climbed, np.array([fit.theta for fit in fits]))
+        theta, settled = _alternate(penalised.guide, np.array([fit.theta for fit in fits]))
         again = maximum_likelihood(climbed, theta, restarts=0)
         fits = [
             replace(new, restarts=old.restarts, other_maxima=old.other_maxima)
@@ -56,12 +56,10 @@ def maximise_mixed(
     ]
 
 
-def _alternate(
-    penalised: Penalised, climbed: Likelihood, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _alternate(penalised: Penalised, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Climb, then move the variances, until they stay put. Returns which data sets got there."""
     theta, settled = starts.copy(), np.zeros(len(starts), bool)
-    active = np.arange(len(starts))
+    active, climbed = np.arange(len(starts)), penalised.likelihood()
     for number in range(_ROUNDS):
         found = climbed.climb(theta[active], active, _ROUGH / 10 ** min(3 * number, 6))
         theta[active], active = found.theta, active[np.isfinite(found.value)]

@@ -5,26 +5,45 @@ compilation, and problems that have converged cost nothing more.
 
 A probability is moved on the arcsine scale, and a positive number on the square-root scale. There
 the end of the range is an ordinary maximum, which Newton steps reach in a few iterations. On the
-logit scale it lies at infinity, and each step gains only one unit.
+logit scale it lies at infinity, and each step gains only one unit. Where there are many
+probabilities, a step in their logs is tried first; see ``leaps``.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from batchjax.inference.leaps import FEWEST_PROBABILITIES, leap
 from batchjax.inference.linalg import eigh
-from batchjax.inference.links import FREE, POSITIVE, PROBABILITY
+from batchjax.inference.links import EDGE, FREE, POSITIVE, PROBABILITY
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
 # (theta [b, size], rows [b]) -> (value [b], gradient [b, size], Hessian [b, size, size]).
 # ``rows`` says to which of the problems each theta belongs.
 Objective = Callable[[np.ndarray, np.ndarray], Derivatives]
 
-EDGE = 30.0  # the largest predictor that stands for a probability short of 0 or 1
 TOLERANCE = 1e-10
 _SMALLEST_FRACTION = 1e-7
+_MOST_FAILED_LEAPS = 3
+
+
+@dataclass(frozen=True)
+class Guided:
+    """An ``Objective`` with a ``guide``: the same value and gradient, and a quicker, rough
+    Hessian."""
+
+    exact: Objective
+    guide: Objective
+
+    def __call__(self, theta: np.ndarray, rows: np.ndarray) -> Derivatives:
+        return self.exact(theta, rows)
+
+
+def guide_of(objective: Objective) -> Objective:
+    return objective.guide if isinstance(objective, Guided) else objective
 
 
 class Status(IntEnum):
@@ -99,9 +118,21 @@ def maximise(
     status = np.where(_finite(value, gradient, hessian), Status.TOO_MANY_STEPS, Status.NOT_FINITE)
     steps, fraction = np.zeros(count, int), np.ones(count)
     direction, decrement = np.zeros_like(theta), np.zeros(count)
+    target, leaping = theta.copy(), np.zeros(count, bool)
+    chances = np.full(
+        count, _MOST_FAILED_LEAPS * ((kinds == PROBABILITY).sum() >= FEWEST_PROBABILITIES)
+    )
     active = moved = np.flatnonzero(status != Status.NOT_FINITE)
     while len(active):
-        if len(moved):
+        for i in moved[chances[moved] > 0]:  # after a leap that failed, the other step is taken
+            offer = (
+                None if leaping[i] else leap(theta[i], gradient[i], hessian[i], kinds, frozen[i])
+            )
+            leaping[i] = offer is not None
+            if offer is not None:
+                target[i], decrement[i] = offer
+                status[i] = Status.CONVERGED if decrement[i] < goal else status[i]
+        if len(moved := moved[~leaping[moved]]):
             direction[moved], decrement[moved], concave = _newton(
                 theta[moved], gradient[moved], hessian[moved], kinds, frozen[moved], tolerance, goal
             )
@@ -114,6 +145,7 @@ def maximise(
         if not len(active):
             break
         trial = _move(theta[active], fraction[active, None] * direction[active], kinds)
+        trial = np.where(leaping[active, None], target[active], trial)
         trial = np.where(frozen[active], theta[active], trial)
         found = objective(trial, rows[active])
         steps[active] += 1
@@ -123,7 +155,11 @@ def maximise(
         moved = active[better]
         theta[moved] = trial[better]
         value[moved], gradient[moved], hessian[moved] = (x[better] for x in found)
-        fraction[active] = np.where(better, 1.0, fraction[active] / 4)
+        fraction[active] = np.where(better | leaping[active], 1.0, fraction[active] / 4)
+        leaping[moved] = False
+        fell = active[leaping[active]]
+        chances[fell] -= 1
+        leaping[fell], moved = chances[fell] > 0, np.concatenate([moved, fell])
     return Optimum(theta, value, gradient, hessian, status, steps)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from batchjax.inference.likelihood import Expansion, Likelihood
 from batchjax.inference.marginal import Marginal, absolute
-from batchjax.inference.optimiser import Derivatives
+from batchjax.inference.optimiser import Derivatives, Guided
 
 _LOCAL_STEPS = 60
 _LOCAL_GOAL = 1e-9  # the Newton decrement of the local effects
@@ -23,6 +23,11 @@ class Penalised:
         self.raw, self.variances, self.owner = likelihood, variances, likelihood.parameters.owner
         self.local_owner = likelihood.local.owner if likelihood.local else np.zeros((0, 0), int)
         self._last: dict[int, Expansion] = {}
+        self.guide = self
+        if isinstance(likelihood.objective, Guided) and not likelihood.local:
+            self.guide = Penalised(
+                replace(likelihood, objective=likelihood.objective.guide), variances
+            )
 
     def likelihood(self) -> Likelihood:
         raw, random = self.raw, self.owner >= 0
@@ -34,7 +39,7 @@ class Penalised:
 
         return replace(
             raw,
-            objective=self,
+            objective=self if self.guide is self else Guided(self, self.guide),
             structure=structure if raw.structure else None,
             local=None,
             noise=raw.noise + (100 * _LOCAL_GOAL if raw.local else 0),

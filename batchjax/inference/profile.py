@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchjax.inference.links import POSITIVE, PROBABILITY, Link
-from batchjax.inference.optimiser import EDGE, Derivatives, Objective, maximise
+from batchjax.inference.links import EDGE, POSITIVE, PROBABILITY, Link
+from batchjax.inference.optimiser import Derivatives, Objective, maximise
 
 _MAX_ROUNDS = 40
 _MAX_FAILURES = 2
@@ -37,13 +37,15 @@ def profile(
     se: np.ndarray,
     *,
     sets: np.ndarray | None = None,
+    slopes: np.ndarray | float = 0.0,
     tolerance: float,
     noise: float,
 ) -> Profile:
     """Find where ``sqrt(2 (loglik - profile))`` reaches ``cutoff`` for each row's predictor.
 
     Each row has its own maximum ``theta`` and ``loglik``, of the data set in ``sets``. ``se`` is
-    each predictor's standard error, or NaN; it guides only the first guess.
+    each predictor's standard error, or NaN; it and the log-likelihood's ``slopes`` in each
+    predictor guide only the first guess.
     """
     scale = _Scale(link)
     count = len(matrix)
@@ -56,7 +58,12 @@ def profile(
     failures = np.zeros(2 * count, int)
     limit = np.where(side < 0, *scale.limits)
     guess = scale.forward(predictor[row] + side * (cutoff * se)[row])
-    at = np.where(np.isnan(guess), inner + side * 0.4, guess)
+    # From an edge, the log-likelihood falls at least as fast as it starts to.
+    with np.errstate(divide="ignore"):
+        fall = np.abs(slopes) / np.exp(-np.minimum(np.abs(predictor), EDGE))
+        first = np.where(np.abs(predictor) > EDGE / 3, cutoff / np.sqrt(2 * fall), np.inf)
+    first = np.clip(first, 2e-3, 0.4) if link.name == "logit" else np.full(count, 0.4)
+    at = np.where(np.isnan(guess), inner + side * first[row], guess)
     at = side * np.minimum(side * at, side * (inner + 0.9 * (limit - inner)))
     ends = np.where(side < 0, *link.limits)
     active = np.flatnonzero(np.abs(limit - inner) > 1e-3)

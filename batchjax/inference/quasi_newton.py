@@ -1,7 +1,6 @@
 """L-BFGS, which brings a model with many parameters near its maximum without Hessians."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,18 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from batchjax.inference.compiled import compiled
+
 
 def approach(
     function: Callable[..., jax.Array], start: np.ndarray, *args: Any, max_steps: int = 500
 ) -> np.ndarray:
     """A point near the maximum of ``function(theta, *args)``, for Newton steps to finish."""
     with jax.enable_x64(True):
-        theta = np.asarray(_lbfgs(function, start, args, max_steps))
+        theta = np.asarray(
+            compiled(_lbfgs, "function", "version")(
+                function, start, args, max_steps, optax.__version__
+            )
+        )
     return theta if np.isfinite(theta).all() else start
 
 
-@partial(jax.jit, static_argnums=0)
-def _lbfgs(function: Callable[..., jax.Array], start: jax.Array, args: Any, max_steps: int) -> Any:
+def _lbfgs(
+    function: Callable[..., jax.Array], start: jax.Array, args: Any, max_steps: int, version: str
+) -> Any:
+    """``version`` tells a kept program from one of another optax."""
+
     def loss(theta: jax.Array) -> jax.Array:
         return -function(theta, *args)
 

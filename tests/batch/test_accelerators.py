@@ -11,7 +11,7 @@ import pytest
 
 import batchjax as bj
 from batchjax.batch.design import BatchDesign
-from batchjax.batch.engine import likelihood, programs, sums
+from batchjax.batch.engine import latent, likelihood, programs, sums
 from batchjax.batch.engine.footprint import Kernel
 from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.specification import Specification
@@ -43,7 +43,7 @@ def record_programs(monkeypatch):
 
         return call
 
-    for module in (likelihood, sums):
+    for module in (latent, likelihood, sums):
         monkeypatch.setattr(module, "compiled", recording)
     return calls
 
@@ -85,7 +85,7 @@ def test_cohorts_side_by_side_as_on_an_accelerator(monkeypatch):
     calls = record_programs(monkeypatch)
     for found, wanted in zip(objective_of(data)(*point), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-10)
-    assert [args[-1] for function, args, _ in calls if function is programs.sum_cohorts] == [12]
+    assert [args[-2] for function, args, _ in calls if function is programs.sum_cohorts] == [12]
 
 
 def test_an_evaluation_makes_the_same_few_transfers_for_any_number_of_cohorts(monkeypatch):
@@ -109,17 +109,25 @@ def test_every_program_of_a_fit_lowers_for_cuda_and_tpu(monkeypatch):
     bj.fit(study(19, 3_000))
     distinct = {function: (args, kwargs) for function, args, kwargs in calls}
     assert len(distinct) == 6
-    inputs, steps, _, _ = distinct.pop(programs.sum_cohorts)[0]
+    inputs, steps = distinct.pop(programs.sum_cohorts)[0][:2]
     with jax.enable_x64(True):
         for function, (args, kwargs) in distinct.items():
             assert_exports(lambda f=function, a=args, k=kwargs: f(*a, **k))
-    for kernel in (Kernel("dense", 64), Kernel("lattice", 64), Kernel("banded", 512)):
+    for kernel in (
+        Kernel("dense", 64),
+        Kernel("lattice", 64),
+        Kernel("narrow", 64, 16),
+        Kernel("banded", 512),
+    ):
         for dtype in (np.float32, np.float64):
             with jax.enable_x64(dtype == np.float64):
                 lanes = 1 if kernel.name == "banded" else 4
-                program = jax.jit(programs.sum_cohorts, static_argnums=(2, 3))
+                program = jax.jit(programs.sum_cohorts, static_argnums=(3, 4, 5))
                 exported = assert_exports(
-                    lambda x, p=program, k=kernel, n=lanes: p(x, steps, k, n), inputs.astype(dtype)
+                    lambda x, p=program, k=kernel, n=lanes: p(
+                        x, steps, True, k, n, k.name == "narrow"
+                    ),
+                    inputs.astype(dtype),
                 )
             products = [
                 line
@@ -158,7 +166,7 @@ def test_the_programs_of_reused_and_lost_marks_lower_for_cuda_and_tpu(monkeypatc
     ("kernel", "settings"),
     [
         ("dense", {"releases": 40, "phi": 0.99, "p": 0.2}),
-        ("lattice", {"releases": 3000, "phi": 0.97, "p": 0.1}),
+        ("narrow", {"releases": 2000, "phi": 0.995, "p": 0.03}),
         ("lattice", {"releases": 3000, "phi": 0.8, "p": 0.2, "colours": 3, "loss": 0.2}),
         ("banded", {"releases": 10**6, "phi": 0.8, "p": 0.2, "colours": 5, "loss": 0.998}),
     ],
@@ -171,10 +179,10 @@ def test_carrying_a_row_for_each_parameter_gives_the_fit_of_the_full_covariance(
     projected, narrow = (bj.fit(data, p="~Time", precision=x) for x in ("float64", "float32"))
     assert programs.tilts_and_slopes in {function for function, _, _ in calls}
     assert any(name.startswith(kernel) for name in projected.diagnostics["kernels"])
-    inputs, steps, chosen, _ = next(x for name, x, _ in calls if name is programs.sum_cohorts)
+    inputs, steps, _, chosen, *_ = next(x for name, x, _ in calls if name is programs.sum_cohorts)
     with jax.enable_x64(True):
-        program = jax.jit(programs.sum_cohorts, static_argnums=(2, 3))
-        assert_exports(lambda x: program(x, steps, chosen, 1), inputs)
+        program = jax.jit(programs.sum_cohorts, static_argnums=(3, 4, 5))
+        assert_exports(lambda x: program(x, steps, True, chosen, 1, False), inputs)
     monkeypatch.setattr(likelihood, "_STATES_PER_PARAMETER", 10**6)
     full = bj.fit(data, p="~Time")
     assert projected.loglik == pytest.approx(full.loglik, abs=1e-6)

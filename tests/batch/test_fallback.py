@@ -69,10 +69,10 @@ def test_all_cohorts_fall_back_and_then_nothing_is_left():
 def test_a_device_out_of_memory_takes_the_same_way_down(monkeypatch):
     call = sums.Sums._call
 
-    def small_device(self, kernel, *args):
-        if kernel.name == "banded":
+    def small_device(self, form, *args):
+        if form[0].name == "banded":
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating")
-        return call(self, kernel, *args)
+        return call(self, form, *args)
 
     monkeypatch.setattr(sums.Sums, "_call", small_device)
     fit = bj.fit(HARD, **OFFSET)

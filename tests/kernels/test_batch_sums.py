@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
@@ -14,16 +14,20 @@ from batchjax_kernels.batch import chain, huggins
 from batchjax_kernels.batch.banded import banded_moments
 from batchjax_kernels.batch.dense import LARGEST, dense_moments
 from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
+from batchjax_kernels.batch.narrow import narrow_moments, narrow_sizes
+from batchjax_kernels.batch.recursion import Request
 from batchjax_kernels.batch.windows import plan_lattice
 from tests.lowering import assert_lowers
 from tests.oracles.batch import nested_sums, recursion
 
 STEPS = 12
-DENSE_WIDTHS = (192, 640, 1536)
+DENSE_WIDTHS = (192, 640, 1536, 2048)
 KERNELS = {
     **{width: partial(dense_moments, width=width) for width in DENSE_WIDTHS},
-    "lattice": partial(lattice_moments, width=256),
-    "banded": partial(banded_moments, width=4096),
+    "lattice": partial(lattice_moments, wanted=Request(), width=256),
+    "banded": partial(banded_moments, wanted=Request(), width=4096),
+    "narrow": partial(narrow_moments, wanted=Request(), width=1024, band=96),
+    "rough": partial(lattice_moments, wanted=Request("rough"), width=256),
 }
 
 
@@ -67,6 +71,8 @@ def evaluate(kernel, *case, refinement=0.0, shift=0.0):
         centre, lattice = plan(*numbers, slope, refinement, shift)
         if kernel == "lattice" and compiled(lattice_width)(lattice.windows) > 256:
             kernel = "banded"
+        if kernel == "narrow" and np.greater(compiled(narrow_sizes)(lattice), (1024, 96)).any():
+            reject()
         assert np.max(lattice.windows.size) <= 4096
         moments = compiled(KERNELS[kernel])(lattice, steps)
     value = compiled(chain.anchored_loglik)(rates, cohort, centre, moments)
@@ -87,7 +93,7 @@ def simulate(rng, released, steps, far=0.0):
     return released, recaptures, phi, p
 
 
-@pytest.mark.parametrize("kernel", ["dense", "lattice", "banded"])
+@pytest.mark.parametrize("kernel", ["dense", "lattice", "narrow", "banded"])
 def test_equals_equation_2(kernel):
     rng = np.random.default_rng(1)
     for _ in range(25):
@@ -105,6 +111,7 @@ def test_a_count_not_taken_is_summed_out(kernel):
     assert evaluate(kernel, 7, [3, np.nan, 2], phi, p)[0] == pytest.approx(np.log(total), abs=1e-10)
 
 
+@pytest.mark.parametrize("kernel", ["lattice", "narrow"])
 @settings(max_examples=40)
 @given(
     st.integers(0, 2**32),
@@ -112,13 +119,34 @@ def test_a_count_not_taken_is_summed_out(kernel):
     st.integers(2, STEPS),
     st.sampled_from([0.0, 1.0, 8.0]),
 )
-def test_lattice_equals_dense(seed, released, steps, far):
+def test_lattice_equals_dense(kernel, seed, released, steps, far):
     case = simulate(np.random.default_rng(seed), released, steps, far)
-    dense, lattice = evaluate("dense", *case), evaluate("lattice", *case)
+    dense, lattice = evaluate("dense", *case), evaluate(kernel, *case)
     assert lattice[0] == pytest.approx(dense[0], abs=1e-8)
     np.testing.assert_allclose(lattice[1], dense[1], rtol=0, atol=1e-7)
     np.testing.assert_allclose(lattice[2], dense[2], rtol=0, atol=1e-6)
     assert lattice[3] < 1e-9
+
+
+@pytest.mark.parametrize(("released", "kernel"), [(40, "dense"), (30_000, "narrow")])
+def test_the_rough_covariance_is_exact_between_neighbours_and_close_beyond(released, kernel):
+    seen = np.random.default_rng(0).binomial(released, 0.2 * 0.95 ** np.arange(1, STEPS + 1))
+    case = released, seen, [0.95] * STEPS, [0.2] * STEPS
+    exact, rough = evaluate(kernel, *case), evaluate("rough", *case)
+    assert rough[0] == pytest.approx(exact[0], abs=1e-8)
+    np.testing.assert_allclose(rough[1], exact[1], rtol=0, atol=1e-7)
+    error = np.abs(rough[2] - exact[2]) / exact[2].max()
+    assert np.triu(np.tril(error, 1), -1).max() < 1e-8
+    assert error.max() < 1e-3
+
+
+def test_the_narrow_kernel_reports_a_band_that_is_too_narrow():
+    rates, cohort = prepare(1000, [48, 45, 50, 44, 41, 47], [0.99] * 6, [0.05] * 6)
+    numbers = cohort.released, cohort.counts, cohort.returned
+    _, lattice = compiled(plan_lattice)(*numbers, compiled(tilt)(rates, cohort))
+    whole = compiled(KERNELS["narrow"])(lattice, 5)
+    cut = compiled(partial(narrow_moments, wanted=Request(), width=96, band=24))(lattice, 5)
+    assert whole.error < 1e-9 < whole.log_sum - cut.log_sum < cut.error
 
 
 @pytest.mark.parametrize("far", [0.0, 6.0])

@@ -32,7 +32,7 @@ def within_memory(
         objective, planned = None, budget.size  # the last attempt's arrays are freed first
         try:
             objective = MarkedObjective(design, design.counts, exact, placement, budget, frugal)
-            sums = objective.check_memory(rough_start(objective)[0])
+            sums = objective.latent.check_memory(rough_start(objective)[0], objective.layout)
             memory = objective.plan.describe(len(exact), sums)
             planned = min(planned, memory["hessian"])
             result = run(objective)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 class Kernel(NamedTuple):
     """One compiled form of the latent sum."""
 
-    name: str  # dense, lattice or banded
+    name: str  # dense, lattice, narrow or banded
     width: int
+    band: int = 0  # of the narrow kernel
 
 
 class Shape(NamedTuple):
@@ -24,6 +25,7 @@ class Shape(NamedTuple):
     size: int
     places: int
     flow: bool = False  # whether there are removals or further releases
+    tracks: int = 0  # by which derivatives are pooled; 0 if they are not
 
 
 def sum_bytes(kernel: Kernel, states: int, capacity: int, lanes: int, itemsize: int) -> int:
@@ -33,6 +35,8 @@ def sum_bytes(kernel: Kernel, states: int, capacity: int, lanes: int, itemsize: 
         work = (states + 3) * width**2 + 10 * states * width
     elif kernel.name == "lattice":
         work = 2 * width**2 + 16 * states * width
+    elif kernel.name == "narrow":
+        work = states * (10 * width + 4 * kernel.band)
     else:
         work = 5000 + 10 * states * width
     held = capacity * states * (states + 16)
@@ -45,6 +49,11 @@ def objective_bytes(shape: Shape, columns: int, lanes: int = 1) -> int:
     With no columns, it is for the value and gradient alone.
     """
     cells = shape.cohorts * shape.steps
+    if shape.tracks and columns:
+        pairs = shape.tracks * shape.steps**2 * (40 if shape.states else 14)
+        own = 24 * cells + pairs + shape.cohorts * shape.states * (shape.states + 24)
+        own += shape.size * ((2 + shape.tracks) * shape.size + 3 * shape.places)
+        return 8 * (lanes * own + 3 * shape.rows * shape.size + 600)
     held, moving = (44, 14) if shape.states else (24, 8)
     held, moving = held + 18 * shape.flow, moving + 6 * shape.flow
     own = cells * (held + moving * columns) + shape.cohorts * shape.states * (shape.states + 24)

@@ -15,7 +15,7 @@ _REFIT_GOAL = 1e-6  # a thousandth of a standard error
 
 def likelihood_of(objective: MarkedObjective) -> Likelihood:
     return Likelihood(
-        objective,
+        objective.guided(),
         objective.design.parameters,
         structure=partial(structure, objective),
         sandwich=None if objective.method == "exact" else partial(sandwich, objective),
@@ -42,9 +42,10 @@ def structure(objective: MarkedObjective, theta: np.ndarray) -> np.ndarray:
         chance = alive / cells.so_far * capture
         trials = used / np.maximum(chance, 1e-200)
         stack = rows_of((trials, trials * chance, cells), np.newaxis)
-        layout = objective.layout._replace(gap=objective.layout.gap * stretch)
         pseudo, first = objective.padded_pseudo(*stack), np.zeros(1, int)
-        found = objective.derivatives(theta[None], first, pseudo, exact=False, layout=layout)
+        found = objective.derivatives(
+            theta[None], first, pseudo, exact=False, stretch=stretch, trial=False
+        )
         return -found.hessian[0]
 
     # Short intervals keep the chances in range, and stretching time changes no rank.

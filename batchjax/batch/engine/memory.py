@@ -59,11 +59,18 @@ class MemoryPlan:
 
 
 def plan_memory(
-    design: BatchDesign, states: int, budget: Budget, placement: Placement, many: bool, frugal: bool
+    design: BatchDesign,
+    states: int,
+    tracks: int,
+    budget: Budget,
+    placement: Placement,
+    many: bool,
+    frugal: bool,
 ) -> MemoryPlan:
     """Take as much at a time as fits. ``states`` is 0 for the pseudo-likelihood alone.
 
-    A ``frugal`` plan takes one cohort at a time, to leave all that it can to the latent sums.
+    Derivatives are pooled by ``tracks``, if there are any, only where all cohorts fit at once. A
+    ``frugal`` plan takes one cohort at a time, to leave all that it can to the latent sums.
     """
     blocks = design.parameters["phi"], design.parameters["p"]
     steps = packing.padded_length(design.taken.shape[1])
@@ -80,6 +87,8 @@ def plan_memory(
         raise TooLarge("The exact likelihood" if states else "The pseudo-likelihood", least, budget)
     room = max(budget.size // 2 if states else budget.size, least)
     shape = whole._replace(cohorts=1) if frugal else whole
+    if tracks and not frugal and objective_bytes(whole._replace(tracks=tracks), 1) <= room:
+        shape = whole._replace(tracks=tracks)
     while objective_bytes(shape, 1) > room:
         shape = shape._replace(cohorts=ceil_div(shape.cohorts, 2))
     if on_cpu:

@@ -1,12 +1,11 @@
 """Random effects of single counts, ``(1|cohort:time)``. Each cohort's are a block of their own."""
 
-from collections.abc import Iterator
-
 import jax
 import numpy as np
 
 from batchjax.batch.engine import programs
-from batchjax.batch.engine.likelihood import MarkedObjective, Piece
+from batchjax.batch.engine.latent import Detail
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.errors import EstimationError
 from batchjax.inference.compiled import compiled, pad_to
 from batchjax.inference.likelihood import Expansion, LocalEffects
@@ -49,26 +48,25 @@ class CellNoise:
 
     def error(self, theta: np.ndarray, local: np.ndarray, row: int) -> float:
         """As ``MarkedObjective.error``."""
-        here, shifted = (
-            [piece.exact.moments for piece in self._pieces(theta, local, row, shift) if piece.exact]
-            for shift in (False, True)
-        )
-        pairs = zip(here, shifted, strict=True)
-        return float(sum(np.abs(a.log_sum - b.log_sum).sum() + a.error.sum() for a, b in pairs))
+        latent, points = self.objective.latent, self._points(theta, local, row)
+        here = [piece.exact.moments for piece in latent.pieces(*points, Detail()) if piece.exact]
+        log_sums = np.concatenate([each.log_sum for each in here], axis=1)
+        outside = sum(each.error.sum() for each in here)
+        return float(latent.shift_error(*points, log_sums, "full")[0] + outside)
 
-    def _pieces(
-        self, theta: np.ndarray, local: np.ndarray, row: int, shift: bool = False
-    ) -> Iterator[Piece]:
-        layout: CellDesign = self.objective.layout
+    def _points(
+        self, theta: np.ndarray, local: np.ndarray, row: int
+    ) -> tuple[np.ndarray, np.ndarray, CellDesign]:
+        layout = self.objective.layout
         layout = layout._replace(noise=pad_to(self.by_cell(local), layout.row.shape))
-        return self.objective.pieces(theta[None], np.array([row]), layout, True, shift)
+        return self.objective.padded(theta[None]), np.array([row]), layout
 
     def _expand(self, theta: np.ndarray, local: np.ndarray, row: int) -> Expansion:
         objective, size, shape = self.objective, len(theta), self.objective.plan.shape
         program = compiled(programs.differentiate_noise, "links", "noisy", "columns")
         settings = (objective.design.links, self.noisy, objective.plan.columns)
         value, shared, cells = 0.0, 0.0, []
-        for piece in self._pieces(theta, local, row):
+        for piece in objective.latent.pieces(*self._points(theta, local, row), Detail()):
             exact = jax.tree.map(lambda x: x[0], piece.exact)
             with objective.on_host():
                 found = jax.device_get(program(piece.theta[0], exact, piece.layout, *settings))

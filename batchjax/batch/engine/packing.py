@@ -12,6 +12,8 @@ from batchjax_kernels.batch.dense import LARGEST
 
 DENSE_WIDTHS = (16, 32, 64, 96)
 LATTICE_WIDTHS = (32, 48, 64, 96, 128, 192, 256)
+NARROW_WIDTHS = (*LATTICE_WIDTHS, 384, 512, 768, 1024)
+BANDS = (16, 32, 48, 64, 96)
 NO_WIDTH = 0
 
 

@@ -1,5 +1,6 @@
 """The programs that a batch-mark fit compiles: kernels, vectorised and with one array out."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,13 +8,15 @@ import jax.numpy as jnp
 
 from batchjax.batch.engine.footprint import Kernel
 from batchjax.inference.autodiff import hessian_columns, value_gradient_hessian
-from batchjax_kernels.batch import study
+from batchjax_kernels.batch import pooled, study
 from batchjax_kernels.batch.banded import banded_moments
 from batchjax_kernels.batch.chain import Cohort
 from batchjax_kernels.batch.dense import dense_moments
 from batchjax_kernels.batch.factors import Factors
 from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
-from batchjax_kernels.batch.recursion import product
+from batchjax_kernels.batch.narrow import narrow_moments, narrow_sizes
+from batchjax_kernels.batch.pooled import Tracks
+from batchjax_kernels.batch.recursion import Request, product
 from batchjax_kernels.batch.study import CellDesign, Exact, Links, Pseudo
 from batchjax_kernels.batch.windows import Lattice, Windows, plan_lattice
 
@@ -44,14 +47,20 @@ def differentiate(
     pseudo: Pseudo,
     exact: Exact | None,
     layout: CellDesign,
+    tracks: Tracks | None,
     nudge: jax.Array,
     links: Links,
     columns: int,
 ) -> jax.Array:
-    """For each point, a row for the gradient and then the Hessian's rows, each followed by its
-    derivatives in ``nudge``. The value takes the last place of the first row."""
+    """For each point, a row that starts with the gradient and ends with the value; then the
+    Hessian's rows, each followed by its derivatives in ``nudge``."""
 
     def one(point: jax.Array, own: Pseudo, summed: Exact | None) -> jax.Array:
+        if tracks is not None:
+            found = pooled.derivatives(point, layout, tracks, own, summed, links, nudge.size)
+            first = jnp.concatenate([found.gradient, nudge + found.value])
+            return jnp.vstack([first, jnp.hstack([found.hessian, found.capture])])
+
         def gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             both = jax.value_and_grad(study.objective, (0, 1))
             value, slopes = both(x, nudge, layout, own, summed, links)
@@ -96,10 +105,14 @@ def excess_variance(
     pseudo: Pseudo,
     exact: Exact | None,
     layout: CellDesign,
+    tracks: Tracks | None,
     links: Links,
     columns: int,
 ) -> jax.Array:
     def one(point: jax.Array, own: Pseudo, summed: Exact | None) -> jax.Array:
+        if tracks is not None:
+            return pooled.excess_variance(point, layout, tracks, own, links)
+
         def form(direction: jax.Array) -> jax.Array:
             return study.excess_variance(direction, point, layout, own, summed, links)
 
@@ -116,22 +129,27 @@ def plan_lattices(
     refinement: float,
     shift: float,
 ) -> jax.Array:
-    """``[cohort, field, state]``: the central path, the width needed, then the lattice."""
+    """``[cohort, field, state]``: the central path; the sizes that the lattice kernel and then
+    the narrow one need, in the first three states; and the lattice."""
 
     def one(*cohort: jax.Array) -> jax.Array:
         centre, lattice = plan_lattice(
             cohort[0], cohort[1], cohort[2], cohort[3], refinement, shift
         )
-        width = jnp.full_like(centre, lattice_width(lattice.windows))
-        return jnp.stack([centre, width, *lattice.factors, *lattice.windows])
+        sizes = jnp.stack([lattice_width(lattice.windows), *narrow_sizes(lattice)])
+        return jnp.stack(
+            [centre, jnp.pad(sizes, (0, centre.size - 3)), *lattice.factors, *lattice.windows]
+        )
 
     return jax.vmap(one)(released, counts, returned, tilt)
 
 
-def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int) -> jax.Array:
+def sum_cohorts(
+    inputs: jax.Array, steps: jax.Array, mean: jax.Array, kernel: Kernel, lanes: int, rough: bool
+) -> jax.Array:
     """The moments of cohorts sorted by falling ``steps``, ``lanes`` at a time, in one array.
 
-    Any fields of ``inputs`` beyond the kernel's own are directions.
+    Any fields of ``inputs`` beyond the kernel's own are directions. See ``Request``.
     """
     own = _DENSE_FIELDS if kernel.name == "dense" else _LATTICE_FIELDS
     rows = inputs.shape[1] - own or inputs.shape[2]
@@ -145,8 +163,14 @@ def sum_cohorts(inputs: jax.Array, steps: jax.Array, kernel: Kernel, lanes: int)
             if directions is not None:
                 moments = moments._replace(covariance=product(directions, moments.covariance))
         else:
-            function = lattice_moments if kernel.name == "lattice" else banded_moments
-            moments = function(unpack(fields), length, width=kernel.width, directions=directions)
+            narrow = partial(narrow_moments, band=kernel.band)
+            functions: Any = {
+                "lattice": lattice_moments,
+                "narrow": narrow,
+                "banded": banded_moments,
+            }
+            wanted = Request("rough" if rough else "full", directions, mean)
+            moments = functions[kernel.name](unpack(fields), length, wanted, width=kernel.width)
         head = jnp.zeros_like(moments.mean).at[:2].set(jnp.stack([moments.log_sum, moments.error]))
         return jnp.vstack([head, moments.mean, moments.covariance])
 

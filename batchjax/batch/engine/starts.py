@@ -1,7 +1,7 @@
 """Starting values for the marked cohorts."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
     ridge = (design.marked.owner >= 0) / FIRST_VARIANCE  # random terms have no estimate without it
     pseudo = objective.pseudo(design.taken)
     whole = objective.plan.shape._replace(cohorts=pseudo.trials.shape[1], states=0)
-    is_large = design.size >= _MANY_PARAMETERS and not objective.trial
+    is_large = design.size >= _MANY_PARAMETERS and not (objective.trial or whole.tracks)
     if is_large and 2 * objective_bytes(whole, 0) < objective.budget.size:
         from batchjax.inference.quasi_newton import approach
 
@@ -70,7 +70,7 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
             own = rows_of(pseudo, i)
             with jax.default_device(objective.placement.host):
                 near = approach(
-                    _pseudo_loglik(design.links),
+                    _with_links(design.links),
                     start,
                     objective.layout,
                     own,
@@ -89,8 +89,11 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
 
 
 @cache
-def _pseudo_loglik(links: tuple[str, str]) -> Callable[..., jax.Array]:
-    def loglik(theta: jax.Array, layout: Any, pseudo: Any, ridge: jax.Array) -> jax.Array:
-        return study.objective(theta, None, layout, pseudo, None, links) - ridge @ theta**2 / 2
+def _with_links(links: tuple[str, str]) -> Callable[..., jax.Array]:
+    return partial(_pseudo_loglik, links=links)
 
-    return loglik
+
+def _pseudo_loglik(
+    theta: jax.Array, layout: Any, pseudo: Any, ridge: jax.Array, links: tuple[str, str]
+) -> jax.Array:
+    return study.objective(theta, None, layout, pseudo, None, links) - ridge @ theta**2 / 2

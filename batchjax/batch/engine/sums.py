@@ -11,7 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from batchjax.batch.engine import packing
 from batchjax.batch.engine.footprint import Kernel, sum_bytes
-from batchjax.batch.engine.packing import DENSE_WIDTHS, LATTICE_WIDTHS, NO_WIDTH
+from batchjax.batch.engine.packing import (
+    BANDS,
+    DENSE_WIDTHS,
+    LATTICE_WIDTHS,
+    NARROW_WIDTHS,
+    NO_WIDTH,
+)
 from batchjax.batch.engine.programs import plan_lattices, sum_cohorts, unpack
 from batchjax.errors import EstimationError
 from batchjax.inference.compiled import ceil_div, compiled, pad_to
@@ -23,6 +29,7 @@ MAX_REFINEMENT = 3
 # In matrix entries per evaluation: what a further compilation, or a second thread, must save.
 _WORTH_COMPILING = 4e6
 _WORTH_A_THREAD = 2e5
+_NARROW_COST = 1.25  # of an entry in its band
 _ACCELERATOR_LANES = 1024
 
 
@@ -47,7 +54,7 @@ class Sums:
 
     def __init__(self, placement: Placement, capacity: int, budget: int) -> None:
         self.placement, self.capacity, self.budget = placement, capacity, budget
-        self.refinement = 0
+        self.refinement, self.strided = 0, False  # whether any lattice has left values out
         self.kernels: set[Kernel] = set()
         self._dense_plans: dict[bytes, KernelPlan] = {}
 
@@ -60,18 +67,21 @@ class Sums:
         *,
         shift: bool = False,
         directions: np.ndarray | None = None,
+        rough: bool = False,
     ) -> tuple[np.ndarray, Moments]:
         """The central paths and the moments around them, with the covariance only along any
-        ``directions[cohort, size, state]``. The lattice is refined as needed."""
+        ``directions[cohort, size, state]``. The lattice is refined as needed. For ``shift``, see
+        ``Detail``."""
         rows = (counts if directions is None else directions).shape[1]
         if not counts.any():
             return counts, _moments(np.zeros((len(counts), rows + 2, counts.shape[1])))
         while True:
-            plan = self.plan(released, counts, returned, tilt, shift=shift)
+            few_rows = rough or directions is not None
+            plan = self.plan(released, counts, returned, tilt, shift=shift, few_rows=few_rows)
             if directions is not None:
                 plan = plan._replace(inputs=np.concatenate([plan.inputs, directions], axis=1))
-            moments = self._run(plan, _steps(counts), rows)
-            if not (np.asarray(moments.error) > _MOST_OUTSIDE).any():
+            moments = self._run(plan, _steps(counts), rows, rough, shift)
+            if shift or not (np.asarray(moments.error) > _MOST_OUTSIDE).any():
                 return plan.centre, moments
             self.refine()
 
@@ -90,6 +100,7 @@ class Sums:
         tilt: np.ndarray,
         *,
         shift: bool = False,
+        few_rows: bool = False,
     ) -> KernelPlan:
         """Choose each cohort's kernel. Raises ``OverBudget`` before anything large is allocated."""
         # The dense kernel's plan does not depend on the parameters.
@@ -107,7 +118,7 @@ class Sums:
         ):
             # Small cohorts skip the search for the mode, and its compilation.
             inputs = np.stack([released[:, None] + 0 * counts, counts, returned, tilt], axis=1)
-            shares = self._share("dense", DENSE_WIDTHS, dense, live, steps)
+            shares = self._share(Kernel("dense", 0), DENSE_WIDTHS, dense, live, steps)
             self._dense_plans = {key: KernelPlan(centre, inputs, shares)}
             return self._dense_plans[key]
 
@@ -123,13 +134,21 @@ class Sums:
         found = np.concatenate(list(_map(search, calls, threads=len(calls) > 2)))
         inputs = np.zeros((len(counts), found.shape[1] - 2, states))
         centre[live], inputs[live] = found[:, 0], found[:, 2:]
-        widths = packing.round_up(found[:, 1, 0], LATTICE_WIDTHS)
-        for width in LATTICE_WIDTHS:
-            if not self._fits(Kernel("lattice", width), states):
-                widths[widths == width] = NO_WIDTH
-        tabled = widths != NO_WIDTH
-        shares = self._share("lattice", LATTICE_WIDTHS, widths[tabled], live[tabled], steps)
-        if len(wide := live[~tabled]):
+        is_strided = (unpack(np.moveaxis(inputs[live], 1, 0)).windows.stride > 1).any(axis=1)
+        self.strided |= bool(is_strided.any())
+        if shift:
+            live, found = live[is_strided], found[is_strided]
+        widths = self._fitting(Kernel("lattice", 0), LATTICE_WIDTHS, found[:, 1, 0], states)
+        narrow, spans = self._narrow(
+            widths, found[:, 1, 1], found[:, 1, 2], steps[live], states, few_rows
+        )
+        is_narrow = spans != NO_WIDTH
+        tabled = (widths != NO_WIDTH) & ~is_narrow
+        shares = self._share(narrow, NARROW_WIDTHS, spans[is_narrow], live[is_narrow], steps)
+        shares |= self._share(
+            Kernel("lattice", 0), LATTICE_WIDTHS, widths[tabled], live[tabled], steps
+        )
+        if len(wide := live[~tabled & ~is_narrow]):
             longest = unpack(np.moveaxis(inputs[wide], 1, 0)).windows.size.max(axis=1)
             kernels = [Kernel("banded", packing.banded_width(count)) for count in longest]
             needs = np.array([self.bytes(kernel, states) for kernel in kernels])
@@ -144,9 +163,35 @@ class Sums:
     def _fits(self, kernel: Kernel, states: int) -> bool:
         return self.bytes(kernel, states) <= self.budget
 
+    def _fitting(
+        self, kind: Kernel, ladder: tuple[int, ...], needs: Any, states: int
+    ) -> np.ndarray:
+        """The least width that meets each need within the budget, or ``NO_WIDTH``."""
+        allowed = tuple(x for x in ladder if self._fits(kind._replace(width=x), states))
+        return packing.round_up(needs, allowed)
+
+    def _narrow(
+        self, widths: Any, spans: Any, bands: Any, steps: Any, states: int, few_rows: bool
+    ) -> tuple[Kernel, np.ndarray]:
+        """One band for all, and the width of each cohort that the narrow kernel is to take.
+
+        It takes those too wide for the lattice kernel, and where messages have few rows, any that
+        fit the band if that saves time.
+        """
+        bands, is_wide = packing.round_up(bands, BANDS), widths == NO_WIDTH
+        saving = steps * (widths**2 - _NARROW_COST * spans * bands) * few_rows * (bands != NO_WIDTH)
+        known = [each.band for each in self.kernels if each.band]
+        pays = saving.clip(0).sum() > (_WORTH_A_THREAD if known else _WORTH_COMPILING)
+        needed = bands[is_wide | (pays & (saving > 0))].max(initial=NO_WIDTH)
+        band = min((x for x in known if x >= needed > 0), default=int(needed))
+        taken = (is_wide | pays) & (bands != NO_WIDTH) & (bands <= band)
+        taken &= is_wide | (spans <= widths.max(initial=0))
+        kind = Kernel("narrow", 0, band)
+        return kind, np.where(taken, self._fitting(kind, NARROW_WIDTHS, spans, states), NO_WIDTH)
+
     def _share(
         self,
-        name: str,
+        kind: Kernel,
         ladder: tuple[int, ...],
         widths: np.ndarray,
         cohorts: np.ndarray,
@@ -156,28 +201,33 @@ class Sums:
         if not len(cohorts):
             return {}
         # Once compiled, a slightly wider program is cheaper than a new one.
-        known = [k.width for k in self.kernels if k.name == name and k.width >= widths.max()]
-        current = min(known, default=int(widths.max()))
+        known = [x for x in ladder if kind._replace(width=x) in self.kernels]
+        current = min((x for x in known if x >= widths.max()), default=int(widths.max()))
         chosen = np.full(len(cohorts), current)
         for width in reversed([w for w in ladder if w < current]):
             narrow = widths <= width
-            saving = steps[cohorts[narrow]].sum() * (current**2 - width**2)
-            if saving > (
-                _WORTH_A_THREAD if Kernel(name, width) in self.kernels else _WORTH_COMPILING
-            ):
+            saving = steps[cohorts[narrow]].sum() * (
+                _entries(kind, current) - _entries(kind, width)
+            )
+            if saving > (_WORTH_A_THREAD if width in known else _WORTH_COMPILING):
                 chosen[narrow], current = width, width
-        return {Kernel(name, int(w)): cohorts[chosen == w] for w in np.unique(chosen)}
+        return {kind._replace(width=int(w)): cohorts[chosen == w] for w in np.unique(chosen)}
 
-    def _run(self, plan: KernelPlan, steps: np.ndarray, rows: int) -> Moments:
+    def _run(
+        self, plan: KernelPlan, steps: np.ndarray, rows: int, rough: bool, shift: bool
+    ) -> Moments:
         count, states = plan.centre.shape
         packed = np.zeros((count, rows + 2, states))
+        packed[:, 0, 0] = np.nan if shift else 0
         devices, on_cpu = self.placement.devices, self.placement.platform == "cpu"
         for kernel, cohorts in plan.shares.items():
             self.kernels.add(kernel)
             size = self.bytes(kernel, states)
             workers = 1
             if on_cpu and len(devices) == 1:
-                wanted = int(steps[cohorts].sum() * kernel.width**2 / _WORTH_A_THREAD)
+                wanted = int(
+                    steps[cohorts].sum() * _entries(kernel, kernel.width) / _WORTH_A_THREAD
+                )
                 workers = max(1, min(cores(), wanted, self.budget // size, len(cohorts)))
             lanes = 1
             if not on_cpu and kernel.name != "banded":
@@ -186,14 +236,15 @@ class Sums:
                     lanes -= 1
             calls = max(workers, ceil_div(len(cohorts), self.capacity * len(devices)))
             ordered = cohorts[np.argsort(-steps[cohorts], kind="stable")]
-            work = partial(self._call, kernel, lanes, plan.inputs, steps, packed)
+            form = (kernel, lanes, rough and kernel.name != "dense")
+            work = partial(self._call, form, not shift, plan.inputs, steps, packed)
             list(_map(work, [ordered[i::calls] for i in range(calls)], workers > 1, workers))
         return _moments(packed)
 
     def _call(
         self,
-        kernel: Kernel,
-        lanes: int,
+        form: tuple[Kernel, int, bool],
+        mean: bool,
         inputs: np.ndarray,
         steps: np.ndarray,
         packed: np.ndarray,
@@ -208,19 +259,30 @@ class Sums:
         dealt[slot], dealt_steps[slot] = inputs[cohorts], steps[cohorts]
         with jax.enable_x64(dtype == np.float64), jax.default_device(devices[0]):
             if len(devices) == 1:
-                found = compiled(sum_cohorts, "kernel", "lanes")(dealt, dealt_steps, kernel, lanes)
+                found = compiled(sum_cohorts, "kernel", "lanes", "rough")(
+                    dealt, dealt_steps, mean, *form
+                )
             else:
-                program, sharding = _sharded(devices, kernel, lanes)
-                found = program(*jax.device_put((dealt, dealt_steps), sharding))
+                program, sharding = _sharded(devices, *form)
+                found = program(*jax.device_put((dealt, dealt_steps), sharding), mean)
         packed[cohorts] = np.asarray(found)[slot]
 
 
 @cache
-def _sharded(devices: tuple[Any, ...], kernel: Kernel, lanes: int) -> tuple[Any, NamedSharding]:
+def _sharded(
+    devices: tuple[Any, ...], kernel: Kernel, lanes: int, rough: bool
+) -> tuple[Any, NamedSharding]:
     mesh, split = Mesh(np.array(devices), ("cohorts",)), PartitionSpec("cohorts")
-    each = partial(sum_cohorts, kernel=kernel, lanes=lanes)
-    program = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    each = partial(sum_cohorts, kernel=kernel, lanes=lanes, rough=rough)
+    program = jax.shard_map(
+        each, mesh=mesh, in_specs=(split, split, PartitionSpec()), out_specs=split, check_vma=False
+    )
     return compiled(program), NamedSharding(mesh, split)
+
+
+def _entries(kind: Kernel, width: int) -> float:
+    """The cost of a step, in entries of the lattice kernel's matrix."""
+    return width * (_NARROW_COST * kind.band or width)
 
 
 def _moments(packed: Any) -> Moments:

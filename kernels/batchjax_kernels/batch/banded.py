@@ -7,24 +7,19 @@ their bands, and never stored. Memory is linear in the width.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from batchjax_kernels.batch.chain import Moments
 from batchjax_kernels.batch.factors import log_edge
 from batchjax_kernels.batch.lattice import sum_lattice
-from batchjax_kernels.batch.recursion import product
+from batchjax_kernels.batch.recursion import Request, product
 from batchjax_kernels.batch.windows import Lattice
 
 TILE = 32
 
 
 def banded_moments(
-    lattice: Lattice,
-    steps: Int[Array, ""],
-    *,
-    width: int,
-    order: int = 2,
-    directions: Float[Array, "size states"] | None = None,
+    lattice: Lattice, steps: Int[Array, ""], wanted: Request, *, width: int
 ) -> Moments:
     """The sum in ``chain``. ``width`` is a multiple of ``TILE`` that no window's size exceeds."""
     factors, windows = lattice
@@ -65,8 +60,7 @@ def banded_moments(
         lambda u, weights: cross(u, weights, u, u + 1, 1),
         steps,
         width,
-        order,
-        directions,
+        wanted,
     )
     crossed = jnp.arange(peaks.size) < steps
     return moments._replace(log_sum=moments.log_sum + jnp.sum(jnp.where(crossed, peaks, 0)))

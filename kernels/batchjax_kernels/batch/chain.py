@@ -122,8 +122,12 @@ def log_never_seen(rates: Rates) -> Float[Array, " steps"]:
 
 def tilt(rates: Rates, cohort: Cohort, log_chi: Float[Array, " steps"]) -> Float[Array, " states"]:
     """The coefficient of each state in the complete-data log-likelihood."""
-    by_step = rates.log_survival + rates.log_miss + (following(log_chi) - log_chi)
+    by_step = step_tilt(rates, log_chi)
     return jax.ops.segment_sum(by_step, cohort.state, cohort.counts.size, mode="drop")
+
+
+def step_tilt(rates: Rates, log_chi: Float[Array, " steps"]) -> Float[Array, " steps"]:
+    return rates.log_survival + rates.log_miss + (following(log_chi) - log_chi)
 
 
 def path_loglik(

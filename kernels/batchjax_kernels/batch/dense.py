@@ -21,7 +21,7 @@ def dense_moments(
     steps: Int[Array, ""],
     *,
     width: int,
-    order: int = 2,
+    covariance: bool = True,
 ) -> Moments:
     """The sum in ``chain``, relative to the lowest path of ``state_range``.
 
@@ -70,12 +70,12 @@ def dense_moments(
     start = nodes[steps], jnp.zeros((counts.size, width, width), low.dtype)
     ahead, transitions = jax.lax.fori_loop(0, steps, step, start)
     first = jnp.exp(ahead - ahead.max())
-    _, mean, covariance = posterior_moments(
+    _, mean, spread = posterior_moments(
         first,
         lambda u, weights: product(weights, transitions[u]),
         jnp.ones_like(nodes),
         jnp.broadcast_to(index, nodes.shape),
         steps,
-        order,
+        covariance,
     )
-    return Moments(ahead.max() + jnp.log(first.sum()), mean, covariance, jnp.zeros((), low.dtype))
+    return Moments(ahead.max() + jnp.log(first.sum()), mean, spread, jnp.zeros((), low.dtype))

@@ -12,6 +12,7 @@ from batchjax_kernels.batch.banded import banded_moments
 from batchjax_kernels.batch.chain import LOG_ZERO, Cohort, Moments, Rates
 from batchjax_kernels.batch.dense import dense_moments
 from batchjax_kernels.batch.lattice import lattice_moments, lattice_width
+from batchjax_kernels.batch.recursion import Request
 from batchjax_kernels.batch.windows import plan_lattice
 
 Cells = Float[Array, "cohorts steps"]
@@ -108,9 +109,10 @@ def _moments(widths: Widths, tilt: Array, fixed: Any, order: int) -> Moments:
     numbers, lattice = fixed
     steps = jnp.max((numbers[1] > 0) * jnp.arange(tilt.shape[1]), axis=1)
     if widths.dense:
-        dense = partial(dense_moments, width=widths.dense, order=order)
+        dense = partial(dense_moments, width=widths.dense, covariance=order == 2)
         return jax.lax.map(lambda cohort: dense(*cohort), (*numbers, tilt, steps))
-    tabled = partial(lattice_moments, width=widths.lattice, order=order)
+    wanted = Request("full" if order == 2 else "none")
+    tabled = partial(lattice_moments, wanted=wanted, width=widths.lattice)
     moments = jax.lax.map(lambda cohort: tabled(*cohort), (lattice, steps))
     if not widths.banded:
         return moments
@@ -119,7 +121,7 @@ def _moments(widths: Widths, tilt: Array, fixed: Any, order: int) -> Moments:
         waiting, moments = carry
         i = jnp.argmax(waiting)
         own = jax.tree.map(lambda x: x[i], lattice)
-        wide = banded_moments(own, steps[i], width=widths.banded, order=order)
+        wide = banded_moments(own, steps[i], wanted, width=widths.banded)
         return waiting.at[i].set(False), jax.tree.map(lambda x, y: x.at[i].set(y), moments, wide)
 
     too_wide = jax.vmap(lattice_width)(lattice.windows) > widths.lattice

@@ -54,8 +54,11 @@ def pseudo_loglik(
     Each count is taken for an independent binomial; its coefficient is left out. ``trials`` is
     the number released, or 0 for a count that takes no part.
     """
-    log_q = log_recapture(rates, flow)
-    return jnp.sum(seen * log_q + (trials - seen) * log_complement(log_q))
+    return jnp.sum(binomial_terms(log_recapture(rates, flow), trials, seen))
+
+
+def binomial_terms(log_q: Array, trials: Array, seen: Array) -> Array:
+    return seen * log_q + (trials - seen) * log_complement(log_q)
 
 
 def score_weights(

@@ -10,10 +10,12 @@ from jaxtyping import Array, Float, Int
 from batchjax_kernels.batch.chain import IMPOSSIBLE, Moments, following
 from batchjax_kernels.batch.factors import log_edge, log_nodes
 from batchjax_kernels.batch.recursion import (
+    Request,
     carrying,
     posterior_moments,
     product,
     projected_moments,
+    rough_moments,
     slices,
 )
 from batchjax_kernels.batch.windows import Lattice, Windows
@@ -25,12 +27,7 @@ _BLOCK = 4
 
 
 def lattice_moments(
-    lattice: Lattice,
-    steps: Int[Array, ""],
-    *,
-    width: int,
-    order: int = 2,
-    directions: Float[Array, "size states"] | None = None,
+    lattice: Lattice, steps: Int[Array, ""], wanted: Request, *, width: int
 ) -> Moments:
     """The sum in ``chain`` over a lattice whose ``lattice_width`` is at most ``width``, which is a
     multiple of 16 up to 256.
@@ -39,7 +36,7 @@ def lattice_moments(
     values. So a step needs only that many logarithms, and one matrix product.
     """
     factors, windows = lattice
-    unit, row_step, column_step, _ = _table_layout(windows)
+    unit, row_step, column_step = edge_steps(windows)
     unit, row_step, column_step = unit[:, None], row_step[:, None], column_step[:, None]
     # A row of the matrix takes every ``column_step``-th value. The table is ordered so that those
     # lie side by side, in runs, and the matrix is then made of plain slices.
@@ -48,7 +45,7 @@ def lattice_moments(
     entry = position * column_step - run * (2 * width - 1)
     largest = windows.first + (windows.size - 1) * windows.stride - following(windows.first)
     changes = largest[:, None] - unit * entry
-    tables, peaks = _tabulate(lambda which, x: log_edge(factors, which, x), changes, steps)
+    tables, peaks = tabulate(lambda which, x: log_edge(factors, which, x), changes, steps)
     tables = jnp.pad(tables, ((0, 0), (0, width)))
     entry = jnp.maximum(windows.size[:, None] - 1 - position[:width], 0) * row_step
     along = jnp.floor(entry / column_step)
@@ -64,8 +61,7 @@ def lattice_moments(
         lambda u, weights: product(weights, matrix(u)),
         steps,
         width,
-        order,
-        directions,
+        wanted,
     )
     crossed = jnp.arange(peaks.size) < steps
     return moments._replace(log_sum=moments.log_sum + jnp.sum(jnp.where(crossed, peaks, 0)))
@@ -73,7 +69,9 @@ def lattice_moments(
 
 def lattice_width(windows: Windows) -> Float[Array, ""]:
     """The least ``width`` at which ``lattice_moments`` can hold these windows."""
-    return jnp.maximum(windows.size, jnp.ceil(_table_layout(windows)[3] / 2)).max()
+    _, row_step, column_step = edge_steps(windows)
+    table = (windows.size - 1) * row_step + following(windows.size - 1) * column_step + 1
+    return jnp.maximum(windows.size, jnp.ceil(table / 2)).max()
 
 
 def sum_lattice(
@@ -82,11 +80,10 @@ def sum_lattice(
     ahead: Crossing,
     steps: Int[Array, ""],
     width: int,
-    order: int,
-    directions: Float[Array, "size states"] | None,
+    wanted: Request,
 ) -> Moments:
     """The backward and forward passes over a lattice, however its edges are applied."""
-    factors, windows = lattice
+    (factors, windows), directions = lattice, wanted.directions
     index = jnp.arange(width).astype(windows.first.dtype)
     inside = index < windows.size[:, None]
     offsets = jnp.where(inside, windows.first[:, None] + windows.stride[:, None] * index, 0)
@@ -94,7 +91,7 @@ def sum_lattice(
     def log_values(which: Array, x: Array) -> Array:
         return jnp.where(index < windows.size[which], log_nodes(factors, which, x), IMPOSSIBLE)
 
-    nodes, peaks = _tabulate(log_values, offsets, steps + 1)
+    nodes, peaks = tabulate(log_values, offsets, steps + 1)
 
     def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         backward, totals = carry
@@ -113,16 +110,20 @@ def sum_lattice(
     if directions is not None:
         last = jnp.pad(last[:, None], ((0, 0), (0, len(directions)), (0, 0)))
     backward, totals = jax.lax.fori_loop(0, steps, step, (last, jnp.ones_like(peaks)))
-    marginals, mean, covariance = (
-        posterior_moments(nodes[0], push, backward, offsets, steps, order)
-        if directions is None
-        else projected_moments(nodes[0], push, backward, offsets, directions, steps)
-    )
+    passes, forward = (nodes[0], push, backward, offsets), steps * wanted.mean
+    if directions is not None:
+        marginals, mean, covariance = projected_moments(*passes, directions, forward)
+    elif wanted.covariance == "rough":
+        marginals, mean, covariance = rough_moments(*passes, forward)
+    else:
+        marginals, mean, covariance = posterior_moments(
+            *passes, forward, wanted.covariance == "full"
+        )
     log_sum = jnp.sum(jnp.log(totals * windows.stride) + peaks)
     return Moments(log_sum, mean, covariance, _mass_outside(marginals, windows))
 
 
-def _tabulate(
+def tabulate(
     log_values: Callable[[Array, Array], Array], points: Float[Array, "states n"], rows: Array
 ) -> tuple[Float[Array, "states n"], Float[Array, " states"]]:
     """Each row's values over their largest, and the log of that.
@@ -143,15 +144,13 @@ def _tabulate(
     return jax.lax.fori_loop(jnp.int32(0), blocks, block, empty)
 
 
-def _table_layout(windows: Windows) -> tuple[Array, Array, Array, Array]:
-    """The spacing of each edge's table, its steps for a row and a column, and its length."""
+def edge_steps(windows: Windows) -> tuple[Array, Array, Array]:
+    """The spacing of each edge's table, and the steps in it for a row and for a column."""
     next_count, next_stride = following(windows.size), following(windows.stride)
     stride = jnp.where(windows.size > 1, windows.stride, jnp.maximum(next_stride, 1))
     next_stride = jnp.where(next_count > 1, next_stride, stride)
     unit = jnp.minimum(stride, next_stride)
-    row_step, column_step = stride / unit, next_stride / unit
-    length = (windows.size - 1) * row_step + jnp.maximum(next_count - 1, 0) * column_step + 1
-    return unit, row_step, column_step, length
+    return unit, stride / unit, next_stride / unit
 
 
 def _mass_outside(marginals: Float[Array, "states width"], windows: Windows) -> Float[Array, ""]:

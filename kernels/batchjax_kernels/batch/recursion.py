@@ -1,13 +1,24 @@
 """The forward pass that turns backward messages into posterior moments."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from batchjax_kernels.batch.chain import preceding
+
 # (state, weights [rows, width]) -> the weights carried over that state's edge and the next node
 Push = Callable[[Array, Array], Array]
+
+
+class Request(NamedTuple):
+    """Which moments a kernel is to give. Those not wanted are arbitrary."""
+
+    covariance: str = "full"  # or ``rough``, as in ``rough_moments``, or ``none``
+    directions: Float[Array, "size states"] | None = None  # only along these
+    mean: Array | bool = True  # if not, there is no forward pass: only the sum is found
 
 
 def posterior_moments(
@@ -16,15 +27,15 @@ def posterior_moments(
     backward: Float[Array, "states width"],
     offsets: Float[Array, "states width"],
     steps: Int[Array, ""],
-    order: int,
+    covariance: bool,
 ) -> tuple[Float[Array, "states width"], Float[Array, " states"], Float[Array, "states states"]]:
-    """Each state's posterior, and the mean and (for ``order`` 2) covariance of the offsets.
+    """Each state's posterior, and the mean and (if asked) covariance of the offsets.
 
     Beside the forward message, one row for each earlier state carries that state's offset along.
     A step is then a single matrix product. States from ``steps`` on have offset zero.
     """
     states, width = offsets.shape
-    carried = states if order == 2 else 0
+    carried = states if covariance else 0
     row = jnp.arange(carried + 1)[:, None]
 
     def step(u: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -44,6 +55,37 @@ def posterior_moments(
     if not carried:
         return marginals, mean, products
     return marginals, mean, products + jnp.tril(products, -1).T - jnp.outer(mean, mean)
+
+
+def rough_moments(
+    first: Float[Array, " width"],
+    push: Push,
+    backward: Float[Array, "states width"],
+    offsets: Float[Array, "states width"],
+    steps: Int[Array, ""],
+) -> tuple[Float[Array, "states width"], Float[Array, " states"], Float[Array, "states states"]]:
+    """As ``posterior_moments``, but the covariance is exact only for neighbouring states.
+
+    Beyond those it is what it would be if each state's mean were linear in the state before, as it
+    nearly is. That serves to steer a search, and needs one extra row.
+    """
+
+    def step(u: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        forward, marginals, products = carry
+        forward = forward / product(forward[0], backward[u])
+        products = products.at[u].set(product(forward[1], backward[u] * offsets[u]))
+        onward = forward[0] * jnp.stack([jnp.ones_like(first), offsets[u]])
+        return push(u, onward), marginals.at[u].set(forward[0] * backward[u]), products
+
+    start = jnp.stack([first, first]), jnp.zeros_like(offsets), jnp.zeros_like(offsets[:, 0])
+    _, marginals, products = jax.lax.fori_loop(0, steps, step, start)
+    mean = jnp.sum(marginals * offsets, axis=1)
+    variance = jnp.sum(marginals * (offsets - mean[:, None]) ** 2, axis=1)
+    # Each state's slope on the one before lies in [0, 1], since the summand is log-concave.
+    slope = (products - mean * preceding(mean)) / jnp.maximum(preceding(variance), 1e-30)
+    decay = jnp.cumsum(jnp.log(jnp.clip(slope, 1e-30, 1)))
+    later = jnp.triu(variance[:, None] * jnp.exp(-jnp.abs(decay - decay[:, None])))
+    return marginals, mean, later + jnp.triu(later, 1).T
 
 
 def product(left: Array, right: Array) -> Array:

@@ -90,7 +90,7 @@ def tilts(
     theta: Float[Array, " size"], design: CellDesign, taken: Cells, cohorts: Cohort, links: Links
 ) -> Float[Array, "cohorts states"]:
     """What the dense and lattice kernels need to know of the parameters."""
-    rates = _only(cell_rates(theta, design, links), taken)
+    rates = only_taken(cell_rates(theta, design, links), taken)
     return jax.vmap(lambda r, c: chain.tilt(r, c, chain.log_never_seen(r)))(rates, cohorts)
 
 
@@ -171,14 +171,14 @@ def excess_variance(
     return total + jnp.sum(linked * jnp.sum(later * change, axis=1))
 
 
-def _only(rates: Rates, taken: Cells) -> Rates:
+def only_taken(rates: Rates, taken: Cells) -> Rates:
     return rates._replace(log_miss=rates.log_miss * taken)
 
 
 def _exact_loglik(rates: Rates, exact: Exact, theta: Array | None = None) -> Float[Array, ""]:
     along = None if exact.directions is None else (exact.directions, theta)
     each = jax.vmap(chain.anchored_loglik, (0, 0, 0, 0, along and (0, None)))
-    return jnp.sum(each(_only(rates, exact.taken), *exact[1:4], along))  # type: ignore[arg-type]
+    return jnp.sum(each(only_taken(rates, exact.taken), *exact[1:4], along))  # type: ignore[arg-type]
 
 
 def _alive_mean(rates: Rates, exact: Exact) -> Cells:

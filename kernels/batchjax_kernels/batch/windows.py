@@ -85,7 +85,7 @@ def plan_lattice(
         jnp.floor((above - first) / stride) + 1,
         (centre - below > low).astype(counts.dtype),
         (centre + above < high).astype(counts.dtype),
-        jnp.ceil(jnp.sqrt(4 * digits * edge_variance) + digits),
+        jnp.ceil(jnp.sqrt(2.4 * digits * edge_variance) + digits / 2.4),
     )
     # With these slopes every factor peaks at the mode, so whatever underflows is negligible.
     pull = _slope(last) - _slope(again)
