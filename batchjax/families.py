@@ -21,6 +21,7 @@ from batchjax.inference.design import Design
 from batchjax.inference.formula import Formula
 from batchjax.inference.predict import prediction_design, predictions
 from batchjax.options import choice, overdispersion
+from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,6 +92,7 @@ FAMILIES = {
 }
 
 
+@shows_progress("Comparing")
 def compare(
     data: Any,
     models: str | Sequence[str] | None = None,

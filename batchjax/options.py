@@ -30,7 +30,6 @@ class Inference:
     level: float = 0.95
     restarts: int | None = None
     seed: int = 0
-    progress: bool = False
 
     def __post_init__(self) -> None:
         self.intervals = choice("intervals", self.intervals, _INTERVALS)

@@ -90,11 +90,11 @@ def test_a_program_from_other_code_is_not_kept(environment):
 
 
 def test_a_program_that_calls_lapack_is_not_kept(environment):
-    folder = bj.keep_compiled()
-    assert Program(jax.lax.linalg.cholesky, (), False)(np.full((1, 1), 4.0)) == 2
-    assert not list(folder.iterdir())
-    assert Program(jax.lax.sqrt, (), False)(np.full((1, 1), 4.0)) == 2
-    assert list(folder.iterdir())
+    def entry(function):
+        return executables._dump(jax.jit(function).lower(np.eye(2)).compile())
+
+    assert entry(jax.lax.linalg.cholesky) is None
+    assert entry(jax.lax.sqrt)
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "not a program"])

@@ -19,12 +19,14 @@ from batchjax.errors import EstimationError, InputError
 from batchjax.inference.fixed import Fixes
 from batchjax.inference.predict import predicting
 from batchjax.options import Inference
+from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
     from batchjax.batch.engine.likelihood import MarkedObjective
     from batchjax.inference.result import Result
 
 
+@shows_progress("Fitting")
 def fit(
     data: Any,
     *,
@@ -58,7 +60,7 @@ def fit(
     level: float = 0.95,
     restarts: int | None = None,
     seed: int = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     bayes: bool = False,
     priors: Any = None,
     chains: int = 4,
@@ -102,7 +104,7 @@ def fit(
         level: The confidence level of intervals.
         restarts: Random restarts. By default there are three where the data are sparse.
         seed: For restarts, the bootstrap and sampling.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error. By default a terminal does, for slow work.
         bayes: Sample the posterior, with ``priors``, in ``chains`` of ``warmup`` then ``draws``.
         reading: The options of ``read_batch``, such as ``sheet``.
 
@@ -133,7 +135,7 @@ def fit(
         inputs=inputs,
     )
     computing = Computing(method, max_memory, exact_until, device, precision)
-    inference = Inference(intervals, bootstrap, chat, level, restarts, seed, progress)
+    inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
     if priors is not None and not bayes:
         raise InputError("Priors are for posterior sampling; add --bayes.")
     if (recruitment or bayes) and (computing.method == "huggins" or exact_until is not None):

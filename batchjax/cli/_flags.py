@@ -62,11 +62,13 @@ LINKS = {
     "phi_link": text("logit|cloglog", "The link function of survival. Default: logit."),
     "p_link": text("logit|cloglog", "The link function of capture. Default: logit."),
 }
+PROGRESS = {
+    "progress": switch("--progress/--no-progress", "By default a terminal shows it, for slow work.")
+}
 RUN = {
     "level": flag(float, "The confidence level of intervals. Default: 0.95."),
     "seed": flag(int, "The seed of all random draws. Default: 0."),
-    "progress": switch("--progress", "Report progress on standard error."),
-}
+} | PROGRESS
 INFERENCE = RUN | {
     "intervals": text(
         "auto|wald|profile|bootstrap", "auto uses profiles where Wald intervals fail."

@@ -1,7 +1,5 @@
 """``batchjax robust``."""
 
-import sys
-
 import batchjax as bj
 from batchjax.cli import _flags as flags
 from batchjax.cli._flags import File, switch, text
@@ -20,5 +18,4 @@ _MODEL = flags.ROBUST | _OWN | flags.RATES | flags.VARIABLES
 @analysis(_MODEL | flags.INFERENCE | flags.PREDICT | flags.HISTORY_READING)
 def command(file: File, options: Options) -> "bj.Result":
     """Estimate abundance, survival and births from a robust design."""
-    options.setdefault("progress", sys.stderr.isatty())
     return bj.robust(file, **options)

@@ -116,9 +116,7 @@ def _check(model: Model, fitted: Fitted, inference: Inference) -> _Checks:
     cells, replicates = model.cells(Maxima.of([fitted])), inference.bootstrap
     labels, refits, diagnostics, warnings = model.cell_labels(), None, {}, []
     if replicates and fitted.converged:
-        refits = refit_simulations(
-            model, fitted, replicates, inference.seed, cells=cells, progress=inference.progress
-        )
+        refits = refit_simulations(model, fitted, replicates, inference.seed, cells=cells)
         diagnostics = {"bootstrap": replicates, "bootstrap_failed": refits.failed}
         if refits.failed:
             warnings.append(

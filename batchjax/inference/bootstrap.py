@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from batchjax.progress import progress_bar
+from batchjax.progress import stage
 
 
 class Streams(Sequence[np.random.Generator]):
@@ -28,12 +28,10 @@ def run_replicates(
     replicates: int,
     seed: int,
     chunk: int,
-    *,
-    progress: bool = False,
 ) -> dict[str, np.ndarray]:
     """Call ``run`` on chunks of replicates, and join its arrays along their first axis."""
     parts = []
-    with progress_bar("Bootstrap", replicates, progress) as advance:
+    with stage("Bootstrap", replicates) as advance:
         for first in range(0, replicates, chunk):
             rngs = Streams(seed, range(replicates)[first : first + chunk])
             parts.append(run(rngs))

@@ -43,7 +43,7 @@ class Program:
                     self._executables[key] = executable(
                         getattr(self.function, "__name__", "program"),
                         partial(self._unflattened, tree, settings),
-                        leaves,
+                        list(map(_abstract, leaves)),
                         (self.function, settings, str(tree), shapes),
                         device,
                         self.optimise,
@@ -65,6 +65,13 @@ def current_device() -> Any:
     """Where JAX puts what is not yet placed."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _abstract(leaf: Any) -> Any:
+    """A result of a kept program has a layout, which must not enter the trace of another."""
+    if not isinstance(leaf, jax.Array) or len(leaf.devices()) > 1:
+        return leaf
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type)
 
 
 def _shape(leaf: Any) -> Any:

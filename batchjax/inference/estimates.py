@@ -14,6 +14,7 @@ from batchjax.inference.profile import profile
 from batchjax.inference.result import typed_column
 from batchjax.inference.rows import Quantity, Row, name_rows
 from batchjax.inference.search import HIGHER
+from batchjax.progress import stage
 from batchjax.status import BOUNDARY, OK, UNIDENTIFIED
 
 _VAGUE_SE, _CURVED_SE = 5.0, 1.0  # on the scale of the link
@@ -115,12 +116,13 @@ def estimate(
     profiled = {name: np.zeros((len(fits), len(x.labels)), bool) for name, x in eligible.items()}
     found = Estimates(list(fits), level, intervals, quantities, profiled)
     profiler = _Profiler(found, maxima, maxima.optimum.converged & hopeful)
-    for name, target in eligible.items():
-        profiler.run(name, target, profiler.doubtful(name, target))
-    if intervals == "auto" and profiler.ends:
-        dragged = {name: profiler.dragged(name, target) for name, target in eligible.items()}
+    with stage("Profile intervals"):
         for name, target in eligible.items():
-            profiler.run(name, target, dragged[name])
+            profiler.run(name, target, profiler.doubtful(name, target))
+        if intervals == "auto" and profiler.ends:
+            dragged = {name: profiler.dragged(name, target) for name, target in eligible.items()}
+            for name, target in eligible.items():
+                profiler.run(name, target, dragged[name])
     if not profiler.higher:
         return found
     moved = [_moved(fits[row], theta) for row, theta in profiler.higher.items()]

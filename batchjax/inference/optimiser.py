@@ -19,6 +19,7 @@ import numpy as np
 from batchjax.inference.leaps import FEWEST_PROBABILITIES, leap
 from batchjax.inference.linalg import eigh
 from batchjax.inference.links import EDGE, FREE, POSITIVE, PROBABILITY
+from batchjax.progress import count_step
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
 # (theta [b, size], rows [b]) -> (value [b], gradient [b, size], Hessian [b, size, size]).
@@ -149,6 +150,7 @@ def maximise(
         trial = np.where(frozen[active], theta[active], trial)
         found = objective(trial, rows[active])
         steps[active] += 1
+        count_step()
         # Only a whole Newton step may be excused by rounding; a shortened one must show a gain.
         slack = (noise + 1e-12 * (1 + np.abs(value[active]))) * (fraction[active] == 1)
         better = _finite(*found) & (found[0] > value[active] - slack)

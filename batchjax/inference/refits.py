@@ -24,7 +24,6 @@ def refit_simulations(
     seed: int,
     *,
     cells: goodness.Cells | None = None,
-    progress: bool = False,
 ) -> Refits:
     """Simulate from the fit and refit. With its ``cells``, also measure each refit's misfit."""
     targets = model.design.targets()
@@ -50,7 +49,7 @@ def refit_simulations(
         return draws | {_CONVERGED: maxima.optimum.converged}
 
     chunk = 1 if fitted.variation else model.at_a_time(replicates)
-    found = run_replicates(run, replicates, seed, chunk, progress=progress)
+    found = run_replicates(run, replicates, seed, chunk)
     good = found.pop(_CONVERGED)
     draws = {name: values[good] for name, values in found.items()}
     discrepancies = draws.pop(_DISCREPANCIES, None)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from batchjax.errors import InputError
+from batchjax.progress import shows_progress
 from batchjax.report.labels import inert
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def check(out: str | os.PathLike[str], *, force: bool = False) -> None:
         raise _unwritable(folder, error) from error
 
 
+@shows_progress("Saving")
 def save(result: Result, out: str | os.PathLike[str], *, force: bool = False) -> None:
     """Write every file or none. Files in ``out`` that belong to no result are left alone."""
     folder = Path(out)

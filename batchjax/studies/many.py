@@ -15,6 +15,7 @@ from batchjax.data.histories import HistoryData
 from batchjax.data.inputs import Inputs, keywords
 from batchjax.errors import BatchjaxError, EstimationError, InputError
 from batchjax.options import choice, refuse_unknown
+from batchjax.progress import shows_progress, stage
 from batchjax.studies.cluster import choose_cluster, run_tasks
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ ANALYSES = ("fit", "open", "closed", "robust")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".inp", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
+@shows_progress("Fitting")
 def fit_many(
     data: Any,
     *,
@@ -31,7 +33,7 @@ def fit_many(
     by_group: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Result:
     """Run one analysis on each of many data sets.
@@ -48,7 +50,6 @@ def fit_many(
         workers: The number of Dask workers to start on this machine.
         options: Options of the analysis, and of its reader.
     """
-    from batchjax.progress import progress_bar
 
     analysis = choice("analysis", analysis, ANALYSES)
     reader = bj.read_batch if analysis == "fit" else bj.read_histories
@@ -73,7 +74,7 @@ def fit_many(
         if not isinstance(part, Exception)
     ]
     with (
-        progress_bar("Data sets", len(tasks), progress) as advance,
+        stage("Data sets", len(tasks)) as advance,
         closing(run_tasks(_fit_one, tasks, cluster)) as finished,
     ):
         for name, outcome in finished:

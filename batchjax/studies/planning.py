@@ -11,6 +11,7 @@ import numpy as np
 from batchjax.data.limits import check_limit
 from batchjax.errors import EstimationError, InputError
 from batchjax.options import choice, number, numbers
+from batchjax.progress import shows_progress
 from batchjax.studies import settings as check
 from batchjax.studies.information import PlannedRates, Precision, rate_counts
 from batchjax.studies.marking import Marking
@@ -27,6 +28,7 @@ _BASES = {
 }
 
 
+@shows_progress("Planning")
 def design(
     *,
     phi: Any,

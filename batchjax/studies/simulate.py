@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchjax import options
+from batchjax.progress import shows_progress
 from batchjax.studies.draws import Draw
 from batchjax.studies.populations import simulator
 
@@ -43,6 +44,7 @@ class Simulation:
         save_simulation(self, out, layout, force)
 
 
+@shows_progress("Simulating")
 def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
     """Simulate a ``batch``, ``open``, ``robust`` or ``closed`` study.
 

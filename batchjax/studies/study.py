@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from batchjax import atomic
 from batchjax._version import __version__
 from batchjax.errors import InputError
+from batchjax.progress import shows_progress, stage
 from batchjax.studies.cluster import choose_cluster, run_tasks
 from batchjax.studies.plan import Chunk, read_study
 from batchjax.studies.replicates import run_chunk, task_for
@@ -28,6 +29,7 @@ Folder = str | os.PathLike[str]
 _EARLIER_RELEASES = ("0.1.0",)
 
 
+@shows_progress("Study")
 def study(
     file: str | os.PathLike[str] | Mapping[str, Any],
     *,
@@ -35,7 +37,7 @@ def study(
     scheduler: str | None = None,
     workers: int | None = None,
     shard: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Run the study that a TOML ``file``, or a mapping like one, describes.
 
@@ -47,9 +49,8 @@ def study(
         workers: The number of workers to start: in the file's cluster, or else on this machine.
             With 0 the study runs in this process, whatever the file says.
         shard: ``"I/N"`` runs the I-th of N parts, from 1, and leaves the summary to ``merge``.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error. By default a terminal does, for slow work.
     """
-    from batchjax.progress import progress_bar
 
     plan, section = read_study(file)
     chunks = plan.chunks()[_part(shard)]
@@ -69,7 +70,7 @@ def study(
     if waiting:
         tasks = ((chunk, task_for(plan, chunk)) for chunk in waiting)
         with (
-            progress_bar("Chunks", len(waiting), progress) as advance,
+            stage("Chunks", len(waiting)) as advance,
             closing(run_tasks(run_chunk, tasks, cluster)) as finished,
         ):
             for chunk, fits in finished:
@@ -79,6 +80,7 @@ def study(
     return _result(store, _write_outputs(store) if shard is None else None, counts, notes, shard)
 
 
+@shows_progress("Merging")
 def merge(folders: Folder | Iterable[Folder], *, out: Folder | None = None) -> Result:
     """Join the shards of a study, and write its summary, replicates and plots.
 

@@ -113,7 +113,9 @@ def test_the_samplers_density_on_a_lattice_is_likelihood_times_prior():
     placement = place()
     objective = MarkedObjective(model, DATA.mark_counts, model.taken, placement, placement.budget())
     prior, *_ = build_prior([], model.parameters, {"initial": np.exp(3), "recruitment": 1})
-    target = posterior(objective, prior, None, counter_for(objective).unmarked_arrays(), 64)
+    target = posterior(
+        objective, np.full(4, -2.0), prior, None, counter_for(objective).unmarked_arrays(), 64
+    )
     phi, p = 0.7, 0.4
     theta = model.parameters.start({"phi": phi, "p": p, "initial": np.exp(3), "recruitment": 0.3})
     with jax.enable_x64(True):
@@ -230,3 +232,21 @@ def test_a_random_effect_matches_quadrature():
         agrees(rows, "p", weight, np.broadcast_to(values[..., 0], weight.shape))
     assert result.converged
     assert {"p_sd", "p_mean"} <= set(bj.to_arviz(result).posterior)
+
+
+@pytest.mark.parametrize("fix", [None, ["phi[3]=1", "p[6]=0.999"]])
+def test_the_anchored_density_is_the_dense_kernels_near_and_far(fix):
+    data = bj.simulate("batch", releases=70, occasions=7, phi=0.7, p=0.3).data
+    model = BatchDesign(data, Specification.parse(data, phi="~time", p="~time", fix=fix))
+    objective = MarkedObjective(model, data.mark_counts, model.taken, place(), place().budget())
+    prior, *_ = build_prior([], model.parameters, {})
+    function, arrays, static = posterior(objective, np.zeros(model.size), prior, None, None, 0)
+    assert len(arrays.anchor.runs) > 1
+    program = jax.jit(jax.value_and_grad(function), static_argnums=2)
+    for spread in (0, 1, 3, 10):
+        theta = np.random.default_rng(spread).normal(0, spread, model.size)
+        with jax.enable_x64(True):
+            anchored, plain = (
+                program(theta, x, static) for x in (arrays, arrays._replace(anchor=None))
+            )
+        np.testing.assert_allclose(np.append(*anchored), np.append(*plain), rtol=1e-10, atol=1e-9)

@@ -17,7 +17,7 @@ from batchjax.inference.bootstrap import Streams
 from batchjax.inference.covariance import unmoved
 from batchjax.inference.rows import series_labels
 from batchjax.options import Inference
-from batchjax.progress import progress_bar
+from batchjax.progress import stage
 
 _TYPICAL_RECRUITS = 0.3  # for each animal, in an interval of average length
 _AFTER_CHAINS = 2**16  # keeps these generators apart from the chains'
@@ -103,7 +103,7 @@ class JointCounter(MarkedCounter):
         self, theta: np.ndarray, mode: np.ndarray, redundant: np.ndarray, inference: Inference
     ) -> Counted:
         model, rngs = self.model, _streams(inference.seed, len(theta))
-        with progress_bar("Abundance", len(theta), inference.progress) as advance:
+        with stage("Abundance", len(theta)) as advance:
 
             def draw(i: int) -> np.ndarray:
                 counts = latent.draw_latent(rngs[i], model.hidden(theta[i]))

@@ -24,7 +24,7 @@ from batchjax.inference.optimiser import Objective
 from batchjax.inference.penalised import Penalised
 from batchjax.inference.result import Result
 from batchjax.inference.search import maximum_likelihood
-from batchjax.progress import progress_bar
+from batchjax.progress import stage
 
 # Beyond this error in the log density at a draw, the chains are run again on a finer lattice.
 _MOST_ERROR = 1e-3
@@ -66,9 +66,11 @@ def sample_posterior(objective: MarkedObjective, options: Sampling) -> Result:
 
     steps, kept = options.warmup + options.draws, options.chains * options.draws
     for states in counter.ladder(mode.theta):
-        with progress_bar("Sampling", options.chains * steps, inference.progress) as advance:
+        with stage("Sampling", options.chains * steps) as advance:
             theta, statistics = run_chains(
-                posterior(objective, prior, hierarchy, counter.unmarked_arrays(), states),
+                posterior(
+                    objective, mode.theta, prior, hierarchy, counter.unmarked_arrays(), states
+                ),
                 first,
                 metric,
                 warmup=options.warmup,

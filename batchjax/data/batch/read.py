@@ -13,11 +13,13 @@ from batchjax.data.tables.sources import read_table
 from batchjax.data.tables.table import Reading, Table
 from batchjax.errors import InputError
 from batchjax.options import choice_or_none
+from batchjax.progress import shows_progress
 
 LAYOUTS = ("triangle", "square", "long", "marks")
 _LONG_NAMES = (cells.RELEASE, cells.OCCASION, COUNT)
 
 
+@shows_progress("Reading")
 def read_batch(
     source: Any,
     *,

@@ -16,10 +16,12 @@ from batchjax.data.tables.table import Reading, Table
 from batchjax.data.wording import quoted
 from batchjax.errors import InputError
 from batchjax.options import choice_or_none
+from batchjax.progress import shows_progress
 
 LAYOUTS = ("columns", "ch", "inp", "events")
 
 
+@shows_progress("Reading")
 def read_histories(
     source: Any,
     *,

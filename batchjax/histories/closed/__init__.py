@@ -12,11 +12,13 @@ from batchjax.errors import InputError
 from batchjax.histories.closed.coverage_bias import beta_bias
 from batchjax.histories.closed.models import choose
 from batchjax.options import confidence, replicates, whole
+from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
 
+@shows_progress("Fitting")
 def closed(
     data: Any,
     *,
@@ -27,7 +29,7 @@ def closed(
     beta: str | Sequence[float] | None = None,
     level: float = 0.95,
     seed: int = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     **reading: Any,
 ) -> Result:
     """Estimate the size of a closed population under several models, for each group.
@@ -43,7 +45,7 @@ def closed(
             ``bias``: that estimator's large-sample biases under it.
         level: The confidence level of intervals.
         seed: The seed of the bootstrap.
-        progress: Show the bootstrap's progress on standard error.
+        progress: Show progress on standard error. By default a terminal does, for slow work.
         reading: The options of ``read_histories``, such as ``groups``.
 
     Returns:
@@ -65,7 +67,7 @@ def closed(
     specs = choose(model, heterogeneity, shape)
     from batchjax.histories.closed.comparison import Settings, compare_models
 
-    settings = Settings(model is not None, level, bootstrap, seed, shapes, progress)
+    settings = Settings(model is not None, level, bootstrap, seed, shapes)
     return compare_models(data, specs, settings)
 
 

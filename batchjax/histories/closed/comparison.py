@@ -29,7 +29,6 @@ class Settings(NamedTuple):
     bootstrap: int
     seed: int
     beta: tuple[float, float] | None
-    progress: bool
 
 
 @dataclass
@@ -179,9 +178,7 @@ def _add_fit(group: _Group, spec: Spec, table: HistoryTable, settings: Settings)
 
 def _add_coverage(group: _Group, settings: Settings) -> None:
     replicates, caught = settings.bootstrap, group.sample.caught
-    found = coverage.estimate(
-        group.histories, group.counts, replicates, settings.seed, settings.progress
-    )
+    found = coverage.estimate(group.histories, group.counts, replicates, settings.seed)
     for kind, name in _COVERAGE_NAMES.items():
         se = np.array([found.se[kind]])
         group.add(name, "N", size_columns(caught, found.size - caught, se, settings.level))

@@ -55,9 +55,7 @@ def estimate_totals(totals: np.ndarray) -> np.ndarray:
     return np.array(in_lanes(vectorised(_estimate), _LANES, (totals,)))
 
 
-def estimate(
-    caught: np.ndarray, counts: np.ndarray, replicates: int, seed: int, progress: bool = False
-) -> Coverage:
+def estimate(caught: np.ndarray, counts: np.ndarray, replicates: int, seed: int) -> Coverage:
     """Estimate from histories and their counts.
 
     The population bootstrap draws N animals from the n histories and N - n empty ones. The
@@ -86,7 +84,7 @@ def estimate(
             resampled[:, i] = (matrix @ rng.multinomial(seen, counts / n).T).T
         return {name: estimate_totals(resampled[i])[0] for i, name in enumerate(BOOTSTRAPS)}
 
-    found = run_replicates(run, replicates, seed, _LANES, progress=progress)
+    found = run_replicates(run, replicates, seed, _LANES)
     summary = {name: percentile_summary(values, 0.95) for name, values in found.items()}
     se = {name: float(summary[name]["se"]) for name in BOOTSTRAPS}
     return Coverage(size, cv2, coverage, se, {x: int(summary[x]["used"]) for x in BOOTSTRAPS})

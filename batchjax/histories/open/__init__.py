@@ -18,11 +18,13 @@ from batchjax.inference.formula import Formula
 from batchjax.inference.links import probability_link
 from batchjax.inference.predict import predicting
 from batchjax.options import Inference, period_lengths
+from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
 
+@shows_progress("Fitting")
 def open(
     data: Any,
     *,
@@ -45,7 +47,7 @@ def open(
     seed: int = 0,
     bootstrap: int = 0,
     predict: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **reading: Any,
 ) -> Result:
     """Estimate survival, and abundance and births, from the histories of an open population.
@@ -72,12 +74,12 @@ def open(
         seed: For restarts and the bootstrap.
         bootstrap: The number of parametric bootstrap refits, which also test the fit.
         predict: A table of covariate values at which to predict.
-        progress: Show the bootstrap's progress on standard error.
+        progress: Show progress on standard error. By default a terminal does, for slow work.
         reading: The options of ``read_histories``, such as ``groups``.
     """
     inputs = Inputs(reading)
     data, name = inputs.data(data, read_histories, open), model_name(model)
-    inference = Inference(intervals, bootstrap, chat, level, restarts, seed, progress)
+    inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
     links = {"phi_link": phi_link, "p_link": p_link}
     links = {key: link for key, x in links.items() if (link := probability_link(x, key)) != "logit"}
     texts = {"phi": "~1" if phi is None else phi, "p": "~1" if p is None else p}

@@ -19,12 +19,14 @@ from batchjax.histories.statistics import group_index, summarise
 from batchjax.inference.fixed import Fixes, parse_fixes
 from batchjax.inference.predict import predicting
 from batchjax.options import Inference, period_lengths, spell_periods
+from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
     from batchjax.histories.robust.design import RobustDesign
     from batchjax.inference.result import Result
 
 
+@shows_progress("Fitting")
 def robust(
     data: Any,
     *,
@@ -45,7 +47,7 @@ def robust(
     change: Any = None,
     level: float = 0.95,
     seed: int = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     fix: Fixes = None,
     intervals: str = "auto",
     chat: float | str | None = None,
@@ -77,7 +79,7 @@ def robust(
             ``"1-4:9-12"``. By default, each period and the next.
         level: The confidence level of intervals.
         seed: For the bootstrap and restarts.
-        progress: Show the bootstrap's progress on standard error.
+        progress: Show progress on standard error. By default a terminal does, for slow work.
         fix, intervals, chat, predict, restarts: As for ``fit``, with the conditional method, which
             they imply. With ``chat`` or profile intervals, the bootstrap only tests the fit.
         reading: The options of ``read_histories``, such as ``period_length``.
@@ -92,7 +94,7 @@ def robust(
         )
     lengths = options.read_periods(periods, data)
     models = options.read_models(lengths, model, heterogeneity, shape)
-    inference = Inference(intervals, bootstrap, chat, level, restarts, seed, progress)
+    inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
     tied = {
         "phi": phi,
         "p": p,

@@ -141,9 +141,7 @@ def _constrained(free: Sequential, design: RobustDesign, inference: Inference) -
         estimates=found.estimates,
         loglik=fitted.loglik,
         resample=lambda: resampling.Draws.of(
-            refit_simulations(
-                model, fitted, inference.bootstrap, inference.seed, progress=inference.progress
-            )
+            refit_simulations(model, fitted, inference.bootstrap, inference.seed)
         ),
         covariance=lambda: tables.delta(found, fitted.covariance.matrix),
         sizes=found.size_covariance,

@@ -59,9 +59,7 @@ def resample_sequential(
         return {"value": value, "alive": turnover.alive}
 
     replicates, block = inference.bootstrap, block_size(process.sampled)
-    return Draws(
-        **run_replicates(run, replicates, inference.seed, block, progress=inference.progress)
-    )
+    return Draws(**run_replicates(run, replicates, inference.seed, block))
 
 
 def bootstrapped(estimates: PeriodEstimates, draws: Draws, *, logarithmic: bool) -> PeriodEstimates:

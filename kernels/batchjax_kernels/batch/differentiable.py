@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from batchjax_kernels.batch import chain
+from batchjax_kernels.batch.anchored import Anchor, log_sums
 from batchjax_kernels.batch.banded import banded_moments
 from batchjax_kernels.batch.chain import LOG_ZERO, Cohort, Moments, Rates
 from batchjax_kernels.batch.dense import dense_moments
@@ -71,8 +72,11 @@ def _from_probabilities(
     return log_loglik(rates._replace(log_miss=rates.log_miss * taken), cohorts, widths)
 
 
-def log_loglik(rates: Rates, cohorts: Cohort, widths: Widths) -> Float[Array, ""]:
-    """The log-likelihood of all cohorts from finite log rates. It has two derivatives."""
+def log_loglik(
+    rates: Rates, cohorts: Cohort, widths: Widths, anchor: Anchor | None = None
+) -> Float[Array, ""]:
+    """The log-likelihood of all cohorts from finite log rates. It has two derivatives. An
+    ``anchor`` stands in for the dense kernel."""
     log_chi = jax.vmap(chain.log_never_seen)(rates)
     tilt = jax.vmap(chain.tilt)(rates, cohorts, log_chi)
     numbers = cohorts.released, cohorts.counts, cohorts.returned
@@ -81,7 +85,8 @@ def log_loglik(rates: Rates, cohorts: Cohort, widths: Widths) -> Float[Array, ""
     else:
         centre, lattice = jax.vmap(plan_lattice)(*numbers, jax.lax.stop_gradient(tilt))
     paths = jax.vmap(chain.path_loglik)(rates, cohorts, log_chi, centre)
-    return jnp.sum(paths + _log_sum(widths, tilt, (numbers, lattice)))
+    sums = _log_sum(widths, tilt, (numbers, lattice)) if anchor is None else log_sums(anchor, tilt)
+    return jnp.sum(paths + sums)
 
 
 def possible(
