@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from batchjax.batch.bayes.export import to_arviz
     from batchjax.batch.fit import fit
     from batchjax.batch.loglik import loglik
+    from batchjax.batch.packed import pack
     from batchjax.cache import keep_compiled
     from batchjax.data.batch import BatchData, MarkData
     from batchjax.data.batch.read import read_batch
@@ -46,6 +47,7 @@ _HOMES = {
     "loglik": "batch.loglik",
     "merge": "studies.study",
     "open": "histories.open",
+    "pack": "batch.packed",
     "predict": "families",
     "read_batch": "data.batch.read",
     "read_histories": "data.histories.read",
@@ -75,6 +77,7 @@ __all__ = [
     "load",
     "loglik",
     "merge",
+    "pack",
     "predict",
     "read_batch",
     "read_histories",

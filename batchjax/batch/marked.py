@@ -47,6 +47,8 @@ class MarkedModel(Simulates):
         )
 
     def start(self) -> np.ndarray:
+        if not self.objective.projects:
+            self.objective.sums.prepare()
         return starting_values(self.objective)
 
     def hopeful(self) -> Any:
@@ -60,7 +62,9 @@ class MarkedModel(Simulates):
         else:
             error = float(objective.error(maxima.theta).max())
         self.accuracy = {
-            "kernels": [f"{each.name} {each.width}" for each in sorted(objective.sums.kernels)],
+            "kernels": [
+                f"{each.name} {each.width}" for each in sorted(objective.sums.chooser.known)
+            ],
             "lattice_error": error,
             "lattice_refinements": objective.sums.refinement,
         }

@@ -41,6 +41,7 @@ def record_programs(monkeypatch):
             calls.append((function, args, kwargs))
             return compiled(function, *static)(*args, **kwargs)
 
+        call.prepare = compiled(function, *static).prepare
         return call
 
     for module in (latent, likelihood, sums):
@@ -96,7 +97,7 @@ def test_an_evaluation_makes_the_same_few_transfers_for_any_number_of_cohorts(mo
         own = objective_of(
             bj.BatchData([one.releases] * groups, [one.recaptures] * groups, groups=names)
         )
-        own.sums.kernels.add(Kernel("lattice", 96))
+        own.sums.chooser.known.add(Kernel("lattice", 96))
         calls.clear()
         own(rough_start(own), np.zeros(1, int))
         assert len(calls) == 4

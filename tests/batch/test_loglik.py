@@ -174,3 +174,58 @@ def test_a_third_derivative_is_refused():
 def test_lowers_for_accelerators(function, size):
     with jax.enable_x64(True):
         assert_lowers(function, np.full(size, 0.5))
+
+
+def several(releases, **settings):
+    return [
+        bj.simulate("batch", releases=size, occasions=4, phi=0.8, p=0.3, seed=seed, **settings).data
+        for seed, size in enumerate(releases)
+    ]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_packed_data_are_mapped_over_with_their_own_rates(x64):
+    """They differ in their empty releases and missing counts."""
+    gap = bj.BatchData([6, 5, 4, 0], [[0, 3, np.nan, 2], [0, 0, 2, 1], [0, 0, 0, 1], [0] * 4])
+    each, phi, p = [TINY, gap, *several([9])], np.array([0.9, 0.6, 0.7]), [0.3, 0.5, 0.4]
+    both = jax.vmap(jax.value_and_grad(lambda x, data: bj.loglik(data, x, p)))
+    with jax.enable_x64(x64):
+        value, slope = jax.device_get(jax.jit(both)(phi, bj.pack(each)))
+
+    def oracle(step):
+        pairs = zip(each, phi + step, strict=True)
+        return np.array([study_loglik(one.releases, one.recaptures, x, p) for one, x in pairs])
+
+    np.testing.assert_allclose(value, oracle(0), rtol=1e-12 if x64 else 1e-6)
+    np.testing.assert_allclose(slope, (oracle(1e-6) - oracle(-1e-6)) / 2e-6, rtol=1e-5)
+
+
+def test_data_of_one_shape_share_a_trace_and_lose_no_digit_in_float32():
+    traces, each = [], several([2**24 + 1, 2**24 + 3, 2**24 + 5])
+    program = jax.jit(lambda data: traces.append(1) or bj.loglik(data, 0.75, 0.25))
+    for data in each:
+        assert program(bj.pack(data)) == np.float32(bj.loglik(data, 0.75, 0.25))
+    assert len(traces) == 1
+    near = bj.BatchData([2**24 + 1, 0], [[0, 2**24], [0, 0]])
+    assert jax.jit(bj.loglik)(bj.pack(near), 1.0, 1.0) == -np.inf
+
+
+def test_packed_marks_keep_their_lead_and_removals():
+    each = several([20, 20], colours=2, lead=0.5, reared=True) + several(
+        [20], colours=2, lead=0.5, reared=True, loss=0.5
+    )
+    with jax.enable_x64(True):
+        found = jax.vmap(bj.loglik, (0, None, None))(bj.pack(each, lead=0.5), 0.8, 0.3)
+    np.testing.assert_allclose(found, [bj.loglik(x, 0.8, 0.3, lead=0.5) for x in each], rtol=1e-12)
+
+
+def test_misuse_of_packed_data_is_explained():
+    for call, message in (
+        (lambda: bj.pack([TINY, LARGE]), "Data set 2 .* differs from the first"),
+        (lambda: bj.pack([]), "not list"),
+        (lambda: bj.loglik([TINY], 0.5, 0.5), "jax.vmap"),
+        (lambda: bj.loglik(bj.pack([TINY]), 0.5, 0.5), "several.*jax.vmap"),
+        (lambda: bj.loglik(bj.pack(TINY), 0.5, 0.5, recaptures="removed"), "to pack"),
+    ):
+        with pytest.raises(bj.InputError, match=message):
+            call()

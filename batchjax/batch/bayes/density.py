@@ -14,7 +14,7 @@ from batchjax.batch.engine import packing
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.retention import retention_predictor
 from batchjax.batch.joint.likelihood import CLOSED_FORM
-from batchjax.batch.loglik import safe_widths
+from batchjax.batch.packed import safe_widths
 from batchjax.inference.compiled import bucket, compiled, pad_to, rows_of
 from batchjax_kernels.batch import differentiable, study
 from batchjax_kernels.batch.anchored import Anchor, anchor_at

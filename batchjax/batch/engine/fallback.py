@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from batchjax.batch.design import BatchDesign
+from batchjax.batch.engine.chooser import OverBudget
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.memory import TooLarge
 from batchjax.batch.engine.starts import rough_start
-from batchjax.batch.engine.sums import OverBudget
 from batchjax.batch.options import Computing
 from batchjax.data.wording import listed
 from batchjax.errors import EstimationError

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from batchjax.batch.engine import programs
+from batchjax.batch.engine.chooser import OverBudget
 from batchjax.batch.engine.layout import chunks
 from batchjax.batch.engine.memory import MemoryPlan
-from batchjax.batch.engine.sums import OverBudget, Sums
+from batchjax.batch.engine.sums import Sums
 from batchjax.inference.compiled import compiled, in_lanes, pad_to, rows_of
 from batchjax.inference.devices import Placement
 from batchjax_kernels.batch.chain import Cohort
@@ -94,7 +95,9 @@ class LatentSums:
         for first, *inputs in self.sum_inputs(theta, layout):
             try:
                 kernels = self.sums.plan(*inputs).shares
-                needs += [self.sums.bytes(kernel, self.plan.shape.states) for kernel in kernels]
+                needs += [
+                    self.sums.chooser.bytes(kernel, self.plan.shape.states) for kernel in kernels
+                ]
             except OverBudget as error:
                 needs.append(error.needed)
                 over.append(error.cohorts + first)

@@ -111,6 +111,11 @@ def possible(
 
 @partial(jax.jit, static_argnums=(0, 3))
 def _moments(widths: Widths, tilt: Array, fixed: Any, order: int) -> Moments:
+    # Under a plain vmap every problem would take every branch, for as long as the slowest.
+    return jax.custom_batching.sequential_vmap(partial(_one_by_one, widths, order))(tilt, fixed)
+
+
+def _one_by_one(widths: Widths, order: int, tilt: Array, fixed: Any) -> Moments:
     numbers, lattice = fixed
     steps = jnp.max((numbers[1] > 0) * jnp.arange(tilt.shape[1]), axis=1)
     if widths.dense:
@@ -124,7 +129,7 @@ def _moments(widths: Widths, tilt: Array, fixed: Any, order: int) -> Moments:
 
     def redo(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
         waiting, moments = carry
-        i = jnp.argmax(waiting)
+        i = jax.lax.argmax(waiting, 0, jnp.int32)  # int64 cannot be lowered for a float32 caller
         own = jax.tree.map(lambda x: x[i], lattice)
         wide = banded_moments(own, steps[i], wanted, width=widths.banded)
         return waiting.at[i].set(False), jax.tree.map(lambda x, y: x.at[i].set(y), moments, wide)
