@@ -47,8 +47,6 @@ class MarkedModel(Simulates):
         )
 
     def start(self) -> np.ndarray:
-        if not self.objective.projects:
-            self.objective.sums.prepare()
         return starting_values(self.objective)
 
     def hopeful(self) -> Any:

@@ -1,24 +1,15 @@
 """Compiling quickly and seldom: a small fit runs for far less time than it takes to compile."""
 
 import inspect
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cache, partial
-from threading import Lock, Thread
-from typing import Any, NamedTuple
+from threading import Lock
+from typing import Any
 
 import jax
 import numpy as np
 
 from batchjax.inference.executables import executable
-
-
-class _Call(NamedTuple):
-    key: Hashable
-    leaves: list[Any]
-    tree: Any
-    shapes: tuple[Any, ...]
-    settings: dict[str, Any]
 
 
 class Program:
@@ -37,45 +28,27 @@ class Program:
         self._locks: dict[Any, Lock] = {}
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        call = self._call(arguments, named)
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self._unflattened(call.tree, call.settings, *call.leaves)
-        return (self._executables.get(call.key) or self._compile(call))(*call.leaves)
-
-    def prepare(self, *arguments: Any, **named: Any) -> None:
-        """Start to compile for such a call, on another core."""
-        call, x64, device = self._call(arguments, named), jax.enable_x64.value, current_device()
-
-        def work() -> None:
-            # Any failure recurs in the call itself, which can report it.
-            with suppress(Exception), jax.enable_x64(x64), jax.default_device(device):
-                self._compile(call)
-
-        if call.key not in self._executables:
-            Thread(target=work).start()
-
-    def _call(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> _Call:
         settings = {}
         if self.static:
             named |= dict(zip(self._names, arguments, strict=False))
             arguments, settings = (), {name: named.pop(name) for name in self.static}
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self.function(*arguments, **named, **settings)
         leaves, tree = jax.tree.flatten((arguments, named))
-        shapes = tuple(map(_shape, leaves))
-        key = (tree, shapes, *settings.values(), current_device(), jax.enable_x64.value)
-        return _Call(key, leaves, tree, shapes, settings)
-
-    def _compile(self, call: _Call) -> jax.stages.Compiled:
-        with self._locks.setdefault(call.key, Lock()):
-            if call.key not in self._executables:
-                self._executables[call.key] = executable(
-                    getattr(self.function, "__name__", "program"),
-                    partial(self._unflattened, call.tree, call.settings),
-                    list(map(_abstract, call.leaves)),
-                    (self.function, call.settings, str(call.tree), call.shapes),
-                    current_device(),
-                    self.optimise,
-                )
-        return self._executables[call.key]
+        shapes, device = tuple(map(_shape, leaves)), current_device()
+        key = (tree, shapes, *settings.values(), device, jax.enable_x64.value)
+        if key not in self._executables:
+            with self._locks.setdefault(key, Lock()):
+                if key not in self._executables:
+                    self._executables[key] = executable(
+                        getattr(self.function, "__name__", "program"),
+                        partial(self._unflattened, tree, settings),
+                        list(map(_abstract, leaves)),
+                        (self.function, settings, str(tree), shapes),
+                        device,
+                        self.optimise,
+                    )
+        return self._executables[key](*leaves)
 
     def _unflattened(self, tree: Any, settings: dict[str, Any], *leaves: Any) -> Any:
         arguments, named = tree.unflatten(leaves)

@@ -41,7 +41,6 @@ def record_programs(monkeypatch):
             calls.append((function, args, kwargs))
             return compiled(function, *static)(*args, **kwargs)
 
-        call.prepare = compiled(function, *static).prepare
         return call
 
     for module in (latent, likelihood, sums):

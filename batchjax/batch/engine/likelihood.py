@@ -84,8 +84,8 @@ class MarkedObjective:
         self.sums = self.latent.sums
         is_long = shape.states >= _STATES_PER_PARAMETER * max(shape.size, 6)
         # A projection serves only a program that takes all columns at once.
-        self.projects = is_long and self.plan.columns == shape.size and not shape.tracks
-        self._covariance = "projected" if self.projects else "full"
+        projects = is_long and self.plan.columns == shape.size and not shape.tracks
+        self._covariance = "projected" if projects else "full"
         self._pseudo = self.pseudo(design.taken & ~self.exact)
         self._constant = _log_coefficients(*self._pseudo[:2])
         self.trial = trial_of(design, self.counts, self.layout.retention)
@@ -123,7 +123,7 @@ class MarkedObjective:
 
     def guided(self) -> Objective:
         """This objective, with a quicker Hessian to steer by where its chains are long."""
-        if self.projects or self.plan.shape.states < _WORTH_A_GUIDE:
+        if self._covariance == "projected" or self.plan.shape.states < _WORTH_A_GUIDE:
             return self
         cohorts: Any = self.latent.cohorts
         if packing.dense_width(cohorts.released, cohorts.counts, cohorts.returned).all():

@@ -14,7 +14,7 @@ from batchjax.batch.engine.chooser import WORTH_A_THREAD, Chooser, Needs, Shares
 from batchjax.batch.engine.footprint import Kernel
 from batchjax.batch.engine.programs import plan_lattices, sum_cohorts, unpack
 from batchjax.errors import EstimationError
-from batchjax.inference.compiled import Program, ceil_div, compiled, pad_to
+from batchjax.inference.compiled import ceil_div, compiled, pad_to
 from batchjax.inference.devices import Placement, cores
 from batchjax_kernels.batch.chain import Moments
 
@@ -66,18 +66,6 @@ class Sums:
             if shift or not (np.asarray(moments.error) > _MOST_OUTSIDE).any():
                 return plan.centre, moments
             self.refine()
-
-    def prepare(self) -> None:
-        """Start to compile for the last plan, if that was dense, while the caller does other
-        work."""
-        device, dtype = self.placement.devices[0], self.placement.dtype
-        for plan in self._dense_plans.values() if self.placement.name == "cpu" else ():
-            dealt = np.zeros((self.capacity, *plan.inputs.shape[1:]), dtype)
-            with jax.enable_x64(dtype == np.float64), jax.default_device(device):
-                for kernel in plan.shares:
-                    _program().prepare(
-                        dealt, np.zeros(len(dealt), np.int32), True, kernel, 1, False
-                    )
 
     def refine(self) -> None:
         if self.refinement == MAX_REFINEMENT:
@@ -182,15 +170,13 @@ class Sums:
         dealt[slot], dealt_steps[slot] = inputs[cohorts], steps[cohorts]
         with jax.enable_x64(dtype == np.float64), jax.default_device(devices[0]):
             if len(devices) == 1:
-                found = _program()(dealt, dealt_steps, mean, *form)
+                found = compiled(sum_cohorts, "kernel", "lanes", "rough")(
+                    dealt, dealt_steps, mean, *form
+                )
             else:
                 program, sharding = _sharded(devices, *form)
                 found = program(*jax.device_put((dealt, dealt_steps), sharding), mean)
         packed[cohorts] = np.asarray(found)[slot]
-
-
-def _program() -> Program:
-    return compiled(sum_cohorts, "kernel", "lanes", "rough")
 
 
 @cache
