@@ -1,6 +1,7 @@
 """The memory plan against the compiler, and fits under a cap: ``python -m bench.memory``."""
 
 import argparse
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from batchjax.sizes import format_size
 from batchjax_kernels.batch import study
 from batchjax_kernels.batch.chain import Changes, Cohort, Moments
 from batchjax_kernels.batch.huggins import Flow
+from batchjax_kernels.batch.pooled import Tracks
 from bench.timing import in_fresh_process
 
 LINKS = ("logit", "logit")
@@ -22,6 +24,8 @@ SUMS = [
     (Kernel("lattice", 32), 12, 1),
     (Kernel("lattice", 96), 32, 32),
     (Kernel("lattice", 256), 112, 112),
+    (Kernel("narrow", 192, 48), 208, 208),
+    (Kernel("narrow", 1024, 96), 32, 1),
     (Kernel("banded", 512), 12, 12),
     (Kernel("banded", 49152), 32, 1),
 ]
@@ -38,6 +42,10 @@ OBJECTIVES = [
     (Shape(12, 12, 0, 1, 2, 13), 2, 1),
     (Shape(1008, 1008, 0, 1, 2, 1009), 2, 1),
     (Shape(252, 1008, 0, 1008, 2000, 1009), 4, 1),
+    (Shape(32, 32, 32, 32, 64, 33, tracks=1), 64, 8),
+    (Shape(112, 112, 112, 112, 208, 113, tracks=1), 208, 1),
+    (Shape(128, 32, 32, 128, 256, 132, tracks=4), 256, 1),
+    (Shape(1008, 1008, 0, 1008, 2000, 1009, tracks=1), 2000, 1),
 ]
 
 CAPPED = """
@@ -50,7 +58,7 @@ fit = bj.fit(data)
 found.update(method=fit.method, converged=fit.converged, **fit.diagnostics["memory"])
 found["uncapped"] = bj.fit(data, dry_run=True, max_memory="20GB").diagnostics["memory"]["hessian"]
 """
-LONG_STUDIES = [("~1", 1000), ("~bs(Time, df=5)", 1000), ("~time", 250)]
+LONG_STUDIES = [("~1", 1000), ("~bs(Time, df=5)", 1000)]
 LONG = """
 import time, batchjax as bj
 data, started = bj.simulate("batch", releases=200, occasions={1}, phi=0.8, p=0.3).data, time.time()
@@ -86,11 +94,16 @@ def objective_arguments(shape: Shape, lanes: int) -> tuple:
         Moments(cohort, array(*states), array(*states, shape.states), cohort),
     )
     pseudo = study.Pseudo(each, each, Flow(each, each) if shape.flow else None)
+    ints, terms = partial(array, dtype=np.int32), (1, shape.tracks, 2 * shape.steps)
+    tracks = Tracks(
+        ints(shape.cohorts), ints(shape.cohorts), ints(shape.tracks), ints(*terms), array(*terms)
+    )
     return (
         array(lanes, shape.size),
         pseudo,
         exact if shape.states else None,
         design,
+        tracks if shape.tracks else None,
         array(shape.places),
     )
 
@@ -109,8 +122,8 @@ def compare_plans() -> None:
     with jax.enable_x64(True):
         for kernel, states, capacity in SUMS:
             inputs = array(capacity, 4 if kernel.name == "dense" else 12, states)
-            program = jax.jit(programs.sum_cohorts, static_argnames=("kernel", "lanes"))
-            lowered = program.lower(inputs, array(capacity, dtype=np.int32), kernel, 1)
+            program = jax.jit(programs.sum_cohorts, static_argnames=("kernel", "lanes", "rough"))
+            lowered = program.lower(inputs, array(capacity, dtype=np.int32), True, kernel, 1, False)
             show(
                 f"{kernel}, {states} states, {capacity} cohorts",
                 sum_bytes(kernel, states, capacity, 1, 8),

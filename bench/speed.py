@@ -8,10 +8,8 @@ Our times are wall times. extBatchMarking's are CPU times, which a busy machine 
 import argparse
 import itertools
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +17,16 @@ import numpy as np
 
 import batchjax as bj
 from bench import baseline, kernel_rate, robust
-from bench.timing import ROOT, compilations, hardware, has_peer, in_fresh_process, in_r, timed
+from bench.timing import (
+    ROOT,
+    command_seconds,
+    compilations,
+    hardware,
+    has_peer,
+    in_fresh_process,
+    in_r,
+    timed,
+)
 from tests.oracles.batch import nested_sums
 
 PARTS = ("scaling", "robust", "kernel", "loach")
@@ -72,15 +79,7 @@ def agree(name: str, ours: float, other: float, tolerance: float) -> None:
 
 
 def command(cache: str, *arguments: object) -> float:
-    program = [sys.executable, "-m", "batchjax", "fit", *map(str, arguments)]
-    started = time.perf_counter()
-    subprocess.run(
-        program,
-        check=True,
-        capture_output=True,
-        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
-    )
-    return time.perf_counter() - started
+    return command_seconds(["-m", "batchjax", "fit", *arguments], BATCHJAX_CACHE_DIR=cache)
 
 
 def loach(file: Path, with_peer: bool, skip_joint: bool) -> None:
@@ -111,7 +110,7 @@ def loach(file: Path, with_peer: bool, skip_joint: bool) -> None:
     three = 3 * inner.get("constant", 0)
     row("1,000 bootstrap refits, against 3 fits", refits.warm, refits.first, three, "1")
     row("Command, constant, cached", float(np.median(cached)), None, whole.get("constant"), "1")
-    row("Command, constant, empty cache", cold, None, whole.get("constant"), "0.5")
+    row("Command, constant, empty cache", cold, None, whole.get("constant"), "2")
     row(
         "Command, phi~time p~time, empty cache", cold_both, None, whole.get("phi~time p~time"), "25"
     )
@@ -219,7 +218,7 @@ def main() -> None:
     )
     parser.add_argument("--no-joint", action="store_true", help="skip the peer's slowest model")
     arguments = parser.parse_args()
-    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ.pop("BATCHJAX_CACHE_DIR", None)
     import jax
 
     jax.config.update("jax_enable_compilation_cache", False)

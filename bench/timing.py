@@ -1,6 +1,7 @@
 """Timing, and running code in a fresh process or in R."""
 
 import json
+import os
 import platform
 import shutil
 import subprocess
@@ -63,14 +64,31 @@ def compilations() -> Iterator[list[str]]:
         monitoring.unregister_event_duration_listener(listen)
 
 
-def in_fresh_process(code: str) -> dict[str, Any]:
+def environment(checkout: Path | None = None, **settings: str) -> dict[str, str]:
+    """For a process with no cache of programs, that runs this version or the one in
+    ``checkout``."""
+    kept = {name: x for name, x in os.environ.items() if "CACHE" not in name}
+    folder = (checkout or ROOT).resolve()
+    paths = os.pathsep.join(map(str, (folder, folder / "kernels")))
+    return kept | {"PYTHONPATH": paths, "PYTHONSAFEPATH": "1"} | settings
+
+
+def in_fresh_process(code: str, checkout: Path | None = None, **settings: str) -> dict[str, Any]:
     """Run code that fills the dict ``found``; add the process's peak resident bytes."""
     report = (
         "import json; status = open('/proc/self/status').read().split('VmHWM:')[1]\n"
         "print(json.dumps(found | {'peak': int(status.split()[0]) * 1024}))"
     )
     script = f"found = {{}}\n{code}\n{report}"
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT))
+    command, env = [sys.executable, "-c", script], environment(checkout, **settings)
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=env))
+
+
+def command_seconds(arguments: list[Any], checkout: Path | None = None, **settings: str) -> float:
+    """The wall time of Python with these arguments."""
+    command, started = [sys.executable, *map(str, arguments)], time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True, env=environment(checkout, **settings))
+    return time.perf_counter() - started
 
 
 def study_summary(plan: dict[str, Any]) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from batchjax.batch import abundance, reared
 from batchjax.batch.alive import alive_table
 from batchjax.batch.design import BatchDesign
-from batchjax.batch.engine.information import expected_derivatives, likelihood_of
+from batchjax.batch.engine.information import likelihood_of
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.noise import CellNoise
 from batchjax.batch.engine.starts import starting_values
@@ -78,7 +78,7 @@ class MarkedModel(Simulates):
         # With noise in single counts this covariance is left out, which errs on the wide side.
         score = np.zeros((*maxima.theta.shape, len(capture.row)))
         if not self.noise:
-            cross = expected_derivatives(self.objective, maxima.theta, np.arange(len(score)))
+            cross = self.objective.evaluate(maxima.theta, np.arange(len(score)), expected=True)
             score = -np.array(maxima.inverses) @ cross.capture.reshape(score.shape)
         columns = abundance.abundance(design, capture, self.counts, maxima, score, level)
         # A profile knows more of p than its Wald interval does.

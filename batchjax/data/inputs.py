@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,10 +20,11 @@ T = TypeVar("T")
 _SPELLING = ("encoding", "decimal", "date_order")
 
 
-def keywords(*functions: Callable[..., Any]) -> list[str]:
+@cache
+def keywords(*functions: Callable[..., Any]) -> tuple[str, ...]:
     """The names of the options that these calls take."""
     parameters = [x for each in functions for x in inspect.signature(each).parameters.values()]
-    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    return tuple(each.name for each in parameters if each.kind is each.KEYWORD_ONLY)
 
 
 class Inputs:

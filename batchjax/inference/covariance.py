@@ -60,4 +60,5 @@ def redundant_directions(gram: np.ndarray) -> np.ndarray:
 
 def unmoved(jacobian: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Whether each row of ``jacobian`` is orthogonal to the columns of ``directions``."""
-    return np.linalg.norm(jacobian @ directions, axis=-1) < _LEAK
+    used = directions.any(axis=tuple(range(directions.ndim - 1)))
+    return np.linalg.norm(jacobian @ directions[..., used], axis=-1) < _LEAK

@@ -6,6 +6,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -161,14 +162,20 @@ def _cgroup_limits(root: Path) -> list[int]:
     """The memory limits of this process's control group and its parents, version 1 or 2."""
     limits = []
     with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            own = Path(path.lstrip("/"))
-            for folder in (own, *own.parents):
-                with suppress(OSError, ValueError):  # "max" is no limit
-                    file = root / "sys/fs/cgroup" / controllers / folder / name
-                    limits.append(int(file.read_text()))
+        for file in _cgroup_files(root, (root / "proc/self/cgroup").read_bytes()):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                limits.append(int(file.read_bytes()))
     return limits
+
+
+@cache
+def _cgroup_files(root: Path, membership: bytes) -> list[Path]:
+    files = []
+    for line in os.fsdecode(membership).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own, top = Path(path.lstrip("/")), root / "sys/fs/cgroup" / controllers
+        files += [top / folder / name for folder in (own, *own.parents)]
+    return [file for file in files if file.exists()]

@@ -46,28 +46,23 @@ def _explain(cells: Cells, suspects: Suspects) -> tuple[list[Suspect], bool]:
     errors = residuals(cells)[0, used]
     scale = cells.expected[0, used] / np.sqrt(cells.variance[0, used])
 
+    every = [*suspects.baseline, *suspects.terms]
+    owner, gram, pull = _normal_equations(every, used, scale, errors)
+
     def left(terms: Sequence[Suspect]) -> tuple[float, int]:
         """The sum of squares and the degrees of freedom after these patterns and the baseline."""
-        every = [*suspects.baseline, *terms]
-        starts = np.cumsum([0, *(x.levels[used].max(initial=0) + 1 for x in every)])
-        levels = np.hstack([x.levels[used] + at for x, at in zip(every, starts, strict=False)])
-        weights = np.hstack([x.weights[used] for x in every]) * scale[:, None]
-        size, pairs = starts[-1], levels[:, :, None] * starts[-1] + levels[:, None, :]
-        products = weights[:, :, None] * weights[:, None, :]
-        gram = np.bincount(pairs.ravel(), products.ravel(), size**2).reshape(size, size)
-        unit = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        values, vectors = eigh(gram * np.outer(unit, unit))
-        along = (
-            unit * np.bincount(levels.ravel(), (weights * errors[:, None]).ravel(), size) @ vectors
-        )
-        kept = values > 1e-9
+        chosen = set(map(id, [*suspects.baseline, *terms]))
+        own = np.flatnonzero(np.array([id(each) in chosen for each in every])[owner])
+        values, vectors = eigh(gram[own[:, None], own])
+        along, kept = pull[own] @ vectors, values > 1e-9
         return errors @ errors - np.sum(along[kept] ** 2 / values[kept]), len(errors) - kept.sum()
 
     # Noise in single counts is largest in the large counts, and would pass for any pattern.
     squares, df = left(suspects.terms)
     if is_noisy := df > 0 and is_poor(squares / df, df):
         spread = np.sqrt(1 + (squares / df - 1) * scale**2 / np.mean(scale**2))
-        errors, scale = errors / spread, scale / spread
+        errors = errors / spread
+        owner, gram, pull = _normal_equations(every, used, scale / spread, errors)
     found: list[Suspect] = []
     waiting, (squares, df) = list(suspects.terms), left([])
     while waiting and df > 0 and squares > df:
@@ -84,3 +79,22 @@ def _explain(cells: Cells, suspects: Suspects) -> tuple[list[Suspect], bool]:
         found.append(waiting.pop(best))
         squares, df = tried[best]
     return found, is_noisy or (df > 0 and is_poor(squares / df, df))
+
+
+def _normal_equations(
+    patterns: Sequence[Suspect], used: np.ndarray, scale: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's pattern, and the products of the unit columns with each other and the
+    errors."""
+    sizes = [x.levels[used].max(initial=0) + 1 for x in patterns]
+    *starts, size = np.cumsum([0, *sizes])
+    levels = np.hstack([x.levels[used] + at for x, at in zip(patterns, starts, strict=True)])
+    weights = np.hstack([x.weights[used] for x in patterns]) * scale[:, None]
+    pairs, products = (
+        levels[:, :, None] * size + levels[:, None, :],
+        weights[:, :, None] * weights[:, None, :],
+    )
+    gram = np.bincount(pairs.ravel(), products.ravel(), size**2).reshape(size, size)
+    unit = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    pull = np.bincount(levels.ravel(), (weights * errors[:, None]).ravel(), size)
+    return np.repeat(np.arange(len(sizes)), sizes), gram * np.outer(unit, unit), unit * pull

@@ -32,7 +32,7 @@ def sum_bytes(kernel: Kernel, states: int, capacity: int, lanes: int, itemsize: 
     """For ``capacity`` cohorts' inputs and moments, ``lanes`` of them being summed at a time."""
     width = kernel.width
     if kernel.name == "dense":
-        work = (states + 3) * width**2 + 10 * states * width
+        work = 2 * width**2 + 7 * states * width
     elif kernel.name == "lattice":
         work = 2 * width**2 + 16 * states * width
     elif kernel.name == "narrow":
@@ -50,7 +50,7 @@ def objective_bytes(shape: Shape, columns: int, lanes: int = 1) -> int:
     """
     cells = shape.cohorts * shape.steps
     if shape.tracks and columns:
-        pairs = shape.tracks * shape.steps**2 * (40 if shape.states else 14)
+        pairs = shape.tracks * shape.steps**2 * (40 if shape.states else 13)
         own = 24 * cells + pairs + shape.cohorts * shape.states * (shape.states + 24)
         own += shape.size * ((2 + shape.tracks) * shape.size + 3 * shape.places)
         return 8 * (lanes * own + 3 * shape.rows * shape.size + 600)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from batchjax.batch.chains import ChainCounts
-from batchjax.batch.engine.likelihood import Evaluation, MarkedObjective
+from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.inference.compiled import rows_of
 from batchjax.inference.covariance import covariance
 from batchjax.inference.likelihood import Likelihood, Sandwich
@@ -59,22 +59,9 @@ def structure(objective: MarkedObjective, theta: np.ndarray) -> np.ndarray:
     return total
 
 
-def expected_derivatives(
-    objective: MarkedObjective, theta: np.ndarray, rows: np.ndarray
-) -> Evaluation:
-    """The derivatives for data sets ``rows``, with the pseudo-likelihood's at their expectation."""
-    if objective.method == "exact":
-        return objective.evaluate(theta, rows)
-    design = objective.design
-    expected = np.zeros(objective.recaptures.shape)
-    expected[rows] = objective.count_moments(theta, rows)[0]
-    pseudo = objective.pseudo(design.taken & ~objective.exact, expected)
-    return objective.derivatives(theta, rows, pseudo, exact=True)
-
-
 def sandwich(objective: MarkedObjective, theta: np.ndarray, rows: np.ndarray) -> Sandwich:
     """``Likelihood.sandwich``."""
-    found = expected_derivatives(objective, theta, rows)
+    found = objective.evaluate(theta, rows, expected=True)
     meat = objective.excess_variance(theta, rows) - found.hessian
     negative = np.zeros(len(rows), bool)
     if objective.method == "hybrid":

@@ -40,7 +40,7 @@ class Evaluation(NamedTuple):
     value: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
-    capture: np.ndarray  # [point, parameter, group, occasion]; see ``nudge`` in the kernel
+    capture: np.ndarray  # [point, marked parameter, group, occasion]; see ``nudge`` in the kernel
     log_sums: np.ndarray  # [point, cohort]
     outside: np.ndarray  # the share of the sums beyond their windows
 
@@ -130,10 +130,19 @@ class MarkedObjective:
             return self
         return Guided(self, lambda theta, rows: self.evaluate(theta, rows, rough=True)[:3])
 
-    def evaluate(self, theta: np.ndarray, rows: np.ndarray, rough: bool = False) -> Evaluation:
-        key = (theta.tobytes(), rows.tobytes(), self.sums.refinement, rough)
+    def evaluate(
+        self, theta: np.ndarray, rows: np.ndarray, *, rough: bool = False, expected: bool = False
+    ) -> Evaluation:
+        """If ``expected``, the pseudo-likelihood's counts are at their expectation."""
+        expected = expected and self.method != "exact"
+        key = (theta.tobytes(), rows.tobytes(), self.sums.refinement, rough, expected)
         if key not in self._memo:
-            found = self.derivatives(theta, rows, self._pseudo, exact=True, rough=rough)
+            pseudo = self._pseudo
+            if expected:
+                counts = np.zeros(self.recaptures.shape)
+                counts[rows] = self.count_moments(theta, rows)[0]
+                pseudo = self.pseudo(self.design.taken & ~self.exact, counts)
+            found = self.derivatives(theta, rows, pseudo, exact=True, rough=rough)
             # The last point is asked for again, for its error and its covariance with the catch.
             self._memo = {key: found._replace(value=found.value + self._constant[rows])}
         return self._memo[key]
@@ -203,7 +212,7 @@ class MarkedObjective:
             total[:, 0, -1],
             pad_to(total[:, 0, :size], theta.shape),
             pad_to(total[:, 1 : size + 1, :size], (*theta.shape, theta.shape[1])),
-            pad_to(capture[..., : self.design.data.occasions], theta.shape),
+            capture[..., : self.design.data.occasions],
             log_sums,
             outside,
         )

@@ -14,6 +14,7 @@ from batchjax.sizes import format_size
 # Larger working sets only spill out of the processor's caches.
 _CPU_WORKING_SET = 64_000_000
 _CPU_LANES, _ACCELERATOR_LANES = 32, 256
+_CPU_SETS_TO_A_CALL = 8
 _ACCELERATOR_CAPACITY = 1024
 
 
@@ -99,7 +100,9 @@ def plan_memory(
     lanes = 1 if frugal or not many else _CPU_LANES if on_cpu else _ACCELERATOR_LANES
     while lanes > 1 and objective_bytes(shape, columns, lanes) > room:
         lanes //= 2
-    capacity = shape.cohorts if placement.platform == "cpu" else shape.cohorts * lanes
+    capacity = shape.cohorts * (
+        min(lanes, _CPU_SETS_TO_A_CALL) if placement.platform == "cpu" else lanes
+    )
     capacity = min(ceil_div(capacity, len(placement.devices)), _ACCELERATOR_CAPACITY)
     itemsize = placement.dtype.itemsize
     while (
