@@ -14,6 +14,7 @@ import numpy as np
 from batchjax.errors import InputError
 
 DEFAULT_REPLICATES = 1000
+PLATFORMS = ("cpu", "gpu", "tpu")
 _MAX_REPLICATES = 1_000_000
 _MAX_RESTARTS = 1000
 _MAX_PERIODS = 1_000_000
@@ -167,3 +168,18 @@ def refuse_unknown(names: Iterable[str], known: Collection[str], owner: str) -> 
             guess = f" Did you mean {close[0]}?" if close else ""
             takes = ", ".join(known) or "nothing more"
             raise InputError(f"{owner} takes no {name!r}.{guess} It takes {takes}.")
+
+
+def read_device(device: Any) -> tuple[str | None, list[int]]:
+    """The platform, if one is named, and the numbers of any devices chosen from it."""
+    if device is None:
+        return None, []
+    match = re.fullmatch(r"(cpu|gpu|cuda|tpu)(?::(\d+(?:,\d+)*))?", str(device).strip().lower())
+    if not match:
+        raise InputError(f"device is {device!r}; write cpu, gpu or tpu, or one such as gpu:0.")
+    numbers = sorted({int(n) for n in match[2].split(",")}) if match[2] else []
+    return match[1].replace("cuda", "gpu"), numbers
+
+
+def read_precision(precision: Any) -> str:
+    return choice("precision", precision, ("float64", "float32"))

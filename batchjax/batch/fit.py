@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from batchjax.data.batch.read import read_batch
 from batchjax.data.inputs import Inputs
 from batchjax.errors import EstimationError, InputError
 from batchjax.inference.fixed import Fixes
+from batchjax.inference.placed import current_placement, placed, run_placed
 from batchjax.inference.predict import predicting
 from batchjax.options import Inference
 from batchjax.progress import shows_progress
@@ -134,7 +136,7 @@ def fit(
         retention=retention,
         inputs=inputs,
     )
-    computing = Computing(method, max_memory, exact_until, device, precision)
+    computing = Computing(method, max_memory, exact_until)
     inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
     if priors is not None and not bayes:
         raise InputError("Priors are for posterior sampling; add --bayes.")
@@ -172,9 +174,15 @@ def fit(
     def compute() -> Result:
         from batchjax.batch.engine.fallback import within_memory
 
-        return within_memory(design, computing, run)
+        placement = current_placement()
+        return within_memory(design, computing, placement.in_float64() if bayes else placement, run)
 
-    return compute() if dry_run else predicting(design, inputs.columns(predict), compute)
+    if dry_run:
+        with placed(device, precision):
+            return compute()
+    return predicting(
+        design, inputs.columns(predict), partial(run_placed, device, precision, compute)
+    )
 
 
 def _plan_only(objective: MarkedObjective) -> Result:
@@ -182,6 +190,7 @@ def _plan_only(objective: MarkedObjective) -> Result:
     from batchjax.inference.result import Result, estimate_table, provenance
 
     design, placement = objective.design, objective.placement
+    placement = placement.in_float64() if objective.method == "huggins" else placement
     return Result(
         analysis="plan",
         method=objective.method,

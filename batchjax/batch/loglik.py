@@ -1,7 +1,9 @@
 """The exact log-likelihood as a function of the parameters."""
 
 import math
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -14,7 +16,8 @@ from batchjax.batch.engine import packing
 from batchjax.batch.packed import Outline, Packed, pack, unpacked
 from batchjax.data.batch import Batches
 from batchjax.errors import InputError
-from batchjax.inference.compiled import compiled, pad_to
+from batchjax.inference.compiled import compiled, current_device, pad_to
+from batchjax.inference.devices import platform_of
 from batchjax_kernels.batch import differentiable
 
 Shapes = tuple[tuple[int, ...], tuple[int, ...]]  # of phi and p
@@ -58,7 +61,12 @@ def loglik(
     # Cells that need no value take a last, harmless one.
     values = xp.concatenate([given[0].ravel(), given[1].ravel(), xp.full(1, 0.5)])
     shapes = given[0].shape, given[1].shape
-    if traced and jax.enable_x64.value:
+    platform = platform_of(current_device())
+    if platform == "tpu":
+        warnings.warn("A TPU has no float64, so loglik runs on the host.", stacklevel=2)
+    elif platform != "cpu":
+        data = replace(data, widths=data.widths._replace(together=True))
+    if traced and jax.enable_x64.value and platform != "tpu":
         return _derivative(0, shapes, values, data)
     if traced:
         return _from_float32(0, shapes, values, data)
@@ -128,6 +136,14 @@ def _derivative(order: int, shapes: Shapes, values: jax.Array, data: Packed) -> 
     return function(values.astype(jnp.float64))
 
 
+def _on_host(order: int, shapes: Shapes, values: Any, data: Packed) -> np.ndarray:
+    with jax.enable_x64(True):
+        found = compiled(_derivative, "order", "shapes")(
+            order, shapes, *jax.device_get((values, data))
+        )
+    return np.asarray(found, np.float32)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _from_float32(order: int, shapes: Shapes, values: Any, data: Packed) -> jax.Array:
     """A derivative in float64 for a caller in float32.
@@ -135,6 +151,13 @@ def _from_float32(order: int, shapes: Shapes, values: Any, data: Packed) -> jax.
     JAX applies the caller's ``grad`` and ``vmap`` outside our ``enable_x64``, where they would
     lose or refuse float64. So both are given rules that apply them inside it.
     """
+
+    if platform_of(current_device()) == "tpu":
+        result = jax.ShapeDtypeStruct(values.shape * order, jnp.float32)
+        on_host = partial(_on_host, order, shapes)
+        return jax.pure_callback(on_host, result, values, data, vmap_method="sequential").astype(
+            values.dtype
+        )
 
     def wrap(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         @jax.custom_batching.custom_vmap

@@ -10,8 +10,8 @@ from batchjax.batch.models import batch_model
 from batchjax.batch.options import Computing
 from batchjax.batch.specification import Specification
 from batchjax.data.batch import BatchData, Counts, MarkCounts
-from batchjax.inference.devices import place
 from batchjax.inference.many import ManyFits, fit_stack
+from batchjax.inference.placed import current_placement
 
 
 def estimate_many(
@@ -22,8 +22,6 @@ def estimate_many(
     method: str = "exact",
     exact_until: int | None = None,
     max_memory: str | None = None,
-    device: str | None = None,
-    precision: str = "float64",
     level: float = 0.95,
     **specification: Any,
 ) -> ManyFits:
@@ -31,9 +29,7 @@ def estimate_many(
 
     ``specification`` is as for ``Specification.parse``. The sets must lack the same counts.
     """
-    computing = Computing(
-        "auto" if exact_until else method, max_memory, exact_until, device, precision
-    )
+    computing = Computing("auto" if exact_until else method, max_memory, exact_until)
     marked = np.ones(releases.shape[1])
     if caught is not None:
         marked *= ~np.isnan(caught[0]) | releases.any(axis=0)
@@ -50,6 +46,6 @@ def fit_counts(
 ) -> ManyFits:
     """Fit a stack of data sets that have the releases and the gaps of the design's own."""
     exact = design.exact_cells(computing.method, computing.exact_until)
-    placement = place(computing.device, computing.precision)
+    placement = current_placement()
     budget = placement.budget(computing.max_memory)
     return fit_stack(batch_model(MarkedObjective(design, counts, exact, placement, budget)), level)

@@ -117,9 +117,8 @@ class MarkedModel(Simulates):
                 "The covariance between the two parts of the hybrid could not be estimated, so the "
                 "standard errors are upper bounds."
             )
-        findings.method, findings.placement = objective.method, {"device": objective.placement.name}
+        findings.method = objective.method
         if objective.method != "huggins":
-            findings.placement["precision"] = objective.placement.precision
             findings.diagnostics = self.accuracy | findings.diagnostics
         return findings
 

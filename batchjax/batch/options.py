@@ -14,8 +14,6 @@ class Computing:
     method: str = "auto"
     max_memory: str | float | None = None
     exact_until: int | None = None
-    device: str | None = None
-    precision: str = "float64"
 
     def __post_init__(self) -> None:
         self.method = choice("method", self.method, ("auto", "exact", "huggins"))

@@ -65,10 +65,18 @@ LINKS = {
 PROGRESS = {
     "progress": switch("--progress/--no-progress", "By default a terminal shows it, for slow work.")
 }
-RUN = {
-    "level": flag(float, "The confidence level of intervals. Default: 0.95."),
-    "seed": flag(int, "The seed of all random draws. Default: 0."),
-} | PROGRESS
+PLACEMENT = {
+    "device": text("cpu|gpu|tpu", "Where to compute; some of several as gpu:0,1."),
+    "precision": text("float64|float32", "The arithmetic of the heavy work. Default: float64."),
+}
+RUN = (
+    {
+        "level": flag(float, "The confidence level of intervals. Default: 0.95."),
+        "seed": flag(int, "The seed of all random draws. Default: 0."),
+    }
+    | PLACEMENT
+    | PROGRESS
+)
 INFERENCE = RUN | {
     "intervals": text(
         "auto|wald|profile|bootstrap", "auto uses profiles where Wald intervals fail."
@@ -89,8 +97,6 @@ BATCH = MARKS | {
     "recruits": text("formula", "The model for recruitment, with --recruitment. Default: ~1."),
     "unmarked": text("removed|returned", "The fate of those caught, not marked. Default: removed."),
     "max_memory": text("size", "The memory budget of the computation, such as 2GB."),
-    "device": text("cpu|gpu|tpu", "Where to compute; some of several as gpu:0,1."),
-    "precision": text("float64|float32", "The arithmetic of the sums. Default: float64."),
 }
 ROBUST = {
     "periods": MARKS["periods"],

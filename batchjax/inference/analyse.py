@@ -89,7 +89,7 @@ def analyse(model: Model, inference: Inference) -> Result:
         data=design.data,
         diagnostics=diagnostics,
         warnings=(*design.notes, *estimates.warnings(), *findings.warnings, *warnings),
-        provenance=provenance(seed=inference.seed, **findings.placement),
+        provenance=provenance(seed=inference.seed),
     )
 
 

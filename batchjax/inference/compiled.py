@@ -1,6 +1,7 @@
 """Compiling quickly and seldom: a small fit runs for far less time than it takes to compile."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from functools import cache, partial
 from threading import Lock
@@ -8,8 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
+from batchjax.inference.devices import place, platform_of, with_float64
 from batchjax.inference.executables import executable
+from batchjax.inference.placed import Use, note_use
 
 
 class Program:
@@ -20,9 +24,18 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[str, ...], optimise: bool
+        self,
+        function: Callable[..., Any],
+        static: tuple[str, ...],
+        optimise: bool,
+        devices: int = 1,
     ) -> None:
-        self.function, self.static, self.optimise = function, static, optimise
+        self.function, self.static, self.optimise, self.devices = (
+            function,
+            static,
+            optimise,
+            devices,
+        )
         self._names = tuple(inspect.signature(function).parameters) if static else ()
         self._executables: dict[Any, jax.stages.Compiled] = {}
         self._locks: dict[Any, Lock] = {}
@@ -35,12 +48,14 @@ class Program:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self.function(*arguments, **named, **settings)
         leaves, tree = jax.tree.flatten((arguments, named))
-        shapes, device = tuple(map(_shape, leaves)), current_device()
-        key = (tree, shapes, *settings.values(), device, jax.enable_x64.value)
-        if key not in self._executables:
-            with self._locks.setdefault(key, Lock()):
-                if key not in self._executables:
-                    self._executables[key] = executable(
+        shapes, x64 = tuple(map(_shape, leaves)), jax.enable_x64.value
+        device = with_float64(current_device()) if x64 else current_device()
+        note_use(Use(platform_of(device), self.devices, "float64" if x64 else "float32"))
+        key = (tree, shapes, *settings.values(), device, x64)
+        with jax.default_device(device):
+            if key not in self._executables:
+                with self._locks.setdefault(key, Lock()):
+                    self._executables[key] = self._executables.get(key) or executable(
                         getattr(self.function, "__name__", "program"),
                         partial(self._unflattened, tree, settings),
                         list(map(_abstract, leaves)),
@@ -48,7 +63,7 @@ class Program:
                         device,
                         self.optimise,
                     )
-        return self._executables[key](*leaves)
+            return self._executables[key](*leaves)
 
     def _unflattened(self, tree: Any, settings: dict[str, Any], *leaves: Any) -> Any:
         arguments, named = tree.unflatten(leaves)
@@ -64,12 +79,12 @@ def compiled(function: Callable[..., Any], *static: str, optimise: bool = True) 
 def current_device() -> Any:
     """Where JAX puts what is not yet placed."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    return chosen if isinstance(chosen, jax.Device) else place(chosen, "float32").devices[0]
 
 
 def _abstract(leaf: Any) -> Any:
     """A result of a kept program has a layout, which must not enter the trace of another."""
-    if not isinstance(leaf, jax.Array) or len(leaf.devices()) > 1:
+    if not isinstance(leaf, jax.Array):
         return leaf
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type)
 
@@ -95,25 +110,56 @@ def pad_to(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> Any:
 
 
 @cache
+def sharded(
+    function: Callable[..., Any],
+    devices: tuple[Any, ...],
+    split: int,
+    optimise: bool = True,
+    **static: Any,
+) -> Program:
+    """``function``, with the first axis of its results and of its first ``split`` arguments shared
+    out evenly among ``devices``."""
+    function = partial(function, **static) if static else function
+    if len(devices) == 1:
+        return Program(function, (), optimise)
+    mesh, rows = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows")
+
+    def each_device(*arguments: Any) -> Any:
+        specs = tuple(rows if i < split else PartitionSpec() for i in range(len(arguments)))
+        mapped = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+        return mapped(*arguments)
+
+    return Program(each_device, (), optimise, len(devices))
+
+
+@cache
 def vectorised(
-    function: Callable[..., Any], axes: int | tuple[int | None, ...] = 0, optimise: bool = False
-) -> Callable[..., Any]:
-    """``function``, compiled over the first axis of its arguments, or over their ``axes``."""
-    return compiled(partial(_mapped, function, axes), optimise=optimise)
+    function: Callable[..., Any],
+    axes: int | tuple[int | None, ...] = 0,
+    optimise: bool = False,
+    devices: tuple[Any, ...] = (None,),
+) -> Program:
+    """``function``, compiled over the first axis of its arguments, or over their ``axes``. With
+    several ``devices``, each takes a share of that axis."""
+    split = sys.maxsize if isinstance(axes, int) else axes.count(0)
+    return sharded(partial(_mapped, function, axes), devices, split, optimise)
 
 
 def _mapped(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
     return jax.vmap(function, axes)(*arguments)
 
 
-def in_lanes(program: Callable[..., Any], lanes: int, each: tuple[Any, ...], *shared: Any) -> Any:
-    """Run a vectorised program in float64, on any number of problems, at one compiled width.
+def in_lanes(
+    program: Callable[..., Any], lanes: int, each: tuple[Any, ...], *shared: Any, x64: bool = True
+) -> Any:
+    """Run a vectorised program, by default in float64, on any number of problems, at one compiled
+    width.
 
     The arrays in ``each`` have a leading axis for the problem, and so do those that come back.
     Spare lanes repeat problems, so that they hold nothing that the program could not take.
     """
     count = len(jax.tree.leaves(each)[0])
-    with jax.enable_x64(True):
+    with jax.enable_x64(x64):
         if count == lanes:
             return jax.tree.map(np.asarray, program(*each, *shared))
         chunks = np.resize(np.arange(count), (ceil_div(count, lanes), lanes))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -13,13 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
-from batchjax.options import choice
+from batchjax.options import PLATFORMS, read_device, read_precision
 from batchjax.sizes import format_size, parse_size
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PLATFORMS = ("cpu", "gpu", "tpu")
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 # The budget covers the computation's own buffers; the rest is left to the compiler and the data.
 _SHARE = 0.5
@@ -34,73 +32,97 @@ class Budget(NamedTuple):
 
 @dataclass(frozen=True)
 class Placement:
-    """The devices that share the heavy sums, and their precision."""
+    """The devices that share the heavy work, and its precision."""
 
     devices: tuple[Any, ...]
     precision: str = "float64"
 
     @property
     def platform(self) -> str:
-        return self.devices[0].platform
+        return platform_of(self.devices[0])
 
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(self.precision)
 
     @property
-    def host(self) -> Any:
-        """The device for the large terms, which stay in float64."""
-        return self.devices[0] if self.precision == "float64" else _found("cpu")[0]
+    def wide(self) -> Any:
+        """The device for what stays in float64."""
+        return with_float64(self.devices[0])
 
     @property
     def name(self) -> str:
         count = len(self.devices)
         return self.platform if count == 1 else f"{self.platform} x {count}"
 
+    def in_float64(self) -> Placement:
+        return Placement((self.wide,) if self.platform == "tpu" else self.devices)
+
     def budget(self, max_memory: str | float | None = None) -> Budget:
+        """The host holds the inputs and results of every piece, so its memory counts too."""
         if max_memory is not None:
             return Budget(parse_size(max_memory), "max-memory")
-        size, source = min(_device_memory(device) for device in self.devices)
+        size, source = min([host_memory(), *filter(None, map(_free_memory, self.devices))])
         return Budget(int(size * _SHARE), f"half of {source}")
 
 
 def place(device: str | None = None, precision: str = "float64") -> Placement:
     """Resolve ``cpu``, ``gpu`` or ``tpu`` (all of that kind), or ``gpu:0,2`` (some of them)."""
-    precision = choice("precision", precision, ("float64", "float32"))
+    precision, (platform, numbers) = read_precision(precision), read_device(device)
+    found = found_devices(platform)
+    if not found or max(numbers, default=0) >= len(found):
+        present = ", ".join(f"{p}:{i}" for p in PLATFORMS for i in range(len(found_devices(p))))
+        extra = _EXTRAS.get(platform or "") if not found else None
+        advice = f" It needs the `{extra}` extra and a driver." if extra else ""
+        if allowed := os.environ.get("JAX_PLATFORMS"):
+            advice += f" JAX_PLATFORMS is {allowed}."
+        raise InputError(
+            f"There is no device {device or 'to compute on'}. JAX finds: "
+            f"{present or 'none'}.{advice}"
+        )
+    if platform == "tpu" and precision == "float64":
+        raise InputError("A TPU has no float64. Use --precision float32, or --device cpu.")
+    return Placement(tuple([found[n] for n in numbers] or found), precision)
+
+
+def platform_of(device: Any) -> str:
+    return device.platform
+
+
+def with_float64(device: Any) -> Any:
+    """This device, or the host in place of a TPU."""
+    if platform_of(device) != "tpu":
+        return device
+    if not (hosts := found_devices("cpu")):
+        raise InputError(
+            "A TPU has no float64, so the host is needed too. Set JAX_PLATFORMS=tpu,cpu."
+        )
+    return hosts[0]
+
+
+def found_devices(platform: str | None) -> list[Any]:
+    """By default, those that JAX prefers."""
     import jax
 
-    found = jax.local_devices()
-    if device is not None:
-        match = re.fullmatch(r"(cpu|gpu|cuda|tpu)(?::(\d+(?:,\d+)*))?", str(device).strip().lower())
-        if not match:
-            raise InputError(f"device is {device!r}; write cpu, gpu or tpu, or one such as gpu:0.")
-        platform = match[1].replace("cuda", "gpu")
-        found = _found(platform)
-        numbers = sorted({int(n) for n in match[2].split(",")}) if match[2] else range(len(found))
-        if not found or max(numbers) >= len(found):
-            present = ", ".join(f"{p}:{i}" for p in _PLATFORMS for i in range(len(_found(p))))
-            advice = f" It needs the `{_EXTRAS[platform]}` extra and a driver." if not found else ""
-            raise InputError(f"There is no device {device}. JAX finds: {present}.{advice}")
-        found = [found[n] for n in numbers]
-    if found[0].platform == "tpu" and precision == "float64":
-        raise InputError("A TPU has no float64. Use --precision float32, or --device cpu.")
-    return Placement(tuple(found), precision)
+    try:
+        return jax.local_devices(backend=platform)
+    except (RuntimeError, AssertionError):  # the latter where JAX_PLATFORMS leaves it none at all
+        return []
 
 
 def devices() -> pd.DataFrame:
     """The devices that JAX finds, with the default memory budget of each."""
-    import jax
     import pandas as pd
 
-    rows = []
-    for platform in _PLATFORMS:
-        for number, device in enumerate(_found(platform)):
+    rows, usual = [], place().platform
+    for platform in PLATFORMS:
+        for number, device in enumerate(found_devices(platform)):
             budget = Placement((device,)).budget()
             rows.append(
                 {
                     "device": f"{platform}:{number}",
                     "kind": device.device_kind,
-                    "default": platform == jax.default_backend(),
+                    "default": platform == usual,
                     "budget": format_size(budget.size),
                     "budget_from": budget.source,
                 }
@@ -119,20 +141,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
 
 
-def _found(platform: str) -> list[Any]:
-    import jax
-
-    try:
-        return jax.local_devices(backend=platform)
-    except RuntimeError:
-        return []
-
-
-def _device_memory(device: Any) -> tuple[int, str]:
+def _free_memory(device: Any) -> tuple[int, str] | None:
     stats = device.memory_stats() if device.platform != "cpu" else None
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"] - stats.get("bytes_in_use", 0), "the device's free memory"
-    return host_memory()
+    if not (stats and "bytes_limit" in stats):
+        return None
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0), "the device's free memory"
 
 
 def host_memory(root: Path = Path("/")) -> tuple[int, str]:

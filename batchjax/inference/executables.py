@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import platform
+import re
 import secrets
 import sys
 from collections.abc import Callable
@@ -81,7 +82,7 @@ def _dump(program: jax.stages.Compiled) -> bytes | None:
     except (jax.errors.JaxRuntimeError, NotImplementedError, ValueError, pickle.PicklingError):
         return None
     # JAX links LAPACK only when it lowers a call to it, so such a program would crash if loaded.
-    return None if b"lapack_" in entry else entry
+    return None if re.search(rb"lapack_\w+_ffi", entry) else entry
 
 
 def _load(entry: bytes, device: Any) -> jax.stages.Compiled:

@@ -38,7 +38,6 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     method: str | None = None  # where it is not the design's
-    placement: dict[str, str] = field(default_factory=dict)  # the device and precision
 
 
 class Model(Protocol):

@@ -135,7 +135,7 @@ def typed_column(name: str, values: list[Any]) -> Any:
 
 
 def provenance(
-    *, seed: int | None = None, device: str | None = None, precision: str = "float64"
+    *, seed: int | None = None, device: str = "cpu", precision: str = "float64"
 ) -> dict[str, Any]:
     """What ``Result.provenance`` records."""
     import jax
@@ -148,7 +148,7 @@ def provenance(
     }
     return {
         "versions": versions,
-        "device": device or jax.default_backend(),
+        "device": device,
         "precision": precision,
         "seed": seed,
     }

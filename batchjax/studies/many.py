@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
@@ -16,7 +17,8 @@ from batchjax.data.inputs import Inputs, keywords
 from batchjax.errors import BatchjaxError, EstimationError, InputError
 from batchjax.options import choice, refuse_unknown
 from batchjax.progress import shows_progress, stage
-from batchjax.studies.cluster import choose_cluster, run_tasks
+from batchjax.studies.cluster import choose_cluster
+from batchjax.studies.tasks import run_tasks
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
@@ -43,7 +45,8 @@ def fit_many(
     those that are ``ok`` have estimates. If none is, the call raises.
 
     Args:
-        data: Files, folders of files or data objects: one, a list, or a mapping from names.
+        data: Files, patterns such as ``plots/*.inp``, folders or data objects: one, a list, or a
+            mapping from names.
         analysis: ``fit``, ``open``, ``closed`` or ``robust``.
         by_group: Take each group within a data set as a data set of its own.
         scheduler: The address of a running Dask scheduler.
@@ -58,7 +61,9 @@ def fit_many(
     reading = {name: value for name, value in options.items() if name in reads}
     fitting = {name: value for name, value in options.items() if name in takes}
     fitting |= Inputs(reading).spelling
-    cluster = choose_cluster({}, scheduler, workers)
+    cluster = choose_cluster({}, scheduler, workers, options.get("device"))
+    if cluster and cluster.device:
+        fitting["device"] = cluster.workers_device
 
     outcomes: dict[str, Any] = {}
     for name, source in _named(data):
@@ -96,10 +101,19 @@ def _named(data: Any) -> list[tuple[str, Any]]:
             elif os.path.isdir(source):
                 named += [(str(path), path) for path in _tables_in(Path(source))]
             else:
-                named.append((os.fspath(source), source))
+                named += [(path, path) for path in _matches(source)] or [
+                    (os.fspath(source), source)
+                ]
     if not named:
         raise InputError("There are no data sets to fit.")
     return named
+
+
+def _matches(source: str | os.PathLike[str]) -> list[str]:
+    """The files that a wildcard names. No shell on Windows expands one."""
+    is_pattern = any(mark in os.fspath(source) for mark in "*?") and not os.path.lexists(source)
+    # Brackets are common in names, and are no wildcard on Windows.
+    return sorted(glob.glob(os.fspath(source).replace("[", "[[]"))) if is_pattern else []
 
 
 def _tables_in(folder: Path) -> list[Path]:

@@ -214,5 +214,5 @@ def _result(
         model=model,
         diagnostics=diagnostics,
         warnings=tuple(notes),
-        provenance=provenance(device="cpu"),
+        provenance=provenance(),
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.errors import InputError
+from batchjax.inference.placed import placed
 from batchjax.inference.rows import Columns, Quantity
 from batchjax.inference.variation import VARIATION
 from batchjax.studies.estimators import ESTIMATORS, Method
@@ -24,15 +25,25 @@ class Task(NamedTuple):
 
     plan: Plan
     chunk: Chunk
+    device: str | None = None
+    precision: str = "float64"
 
 
-def task_for(plan: Plan, chunk: Chunk) -> Task:
-    return Task(replace(plan, scenarios=[plan.scenarios[chunk.scenario - 1]]), chunk)
+def task_for(plan: Plan, chunk: Chunk, device: str | None, precision: str) -> Task:
+    own = replace(plan, scenarios=[plan.scenarios[chunk.scenario - 1]])
+    return Task(own, chunk, device, precision)
 
 
 def run_chunk(task: Task) -> Fits:
     """The estimates of a chunk. They depend on nothing but the task."""
-    plan, chunk = task
+    with placed(task.device, task.precision) as record:
+        fits = _fitted(task)
+    kind = "cpu" if record.device == "cpu" else record.placement.devices[0].device_kind
+    return fits._replace(ran_on=np.array([[record.device, kind, record.precision]]))
+
+
+def _fitted(task: Task) -> Fits:
+    plan, chunk = task.plan, task.chunk
     seeds = [[plan.seed, chunk.scenario, replicate] for replicate in chunk.replicates]
     source = simulator(plan.kind, plan.scenarios[0])
     sample = Sample(source, seeds, realised=plan.truth == "realised")
@@ -61,7 +72,7 @@ def run_chunk(task: Task) -> Fits:
 
 def _quantities(method: Method, sample: Sample, task: Task) -> dict[tuple[str, int], Columns]:
     """Each estimate by parameter and occasion, with its truth and a number for its status."""
-    plan, chunk = task
+    plan, chunk = task.plan, task.chunk
     estimator = ESTIMATORS[plan.kind][method.estimator]
     try:
         fits = estimator(sample, plan.level, **method.options)

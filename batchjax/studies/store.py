@@ -31,6 +31,8 @@ class Fits(NamedTuple):
     """Estimates ``[replicate, quantity]``, and the labels of both axes.
 
     ``occasion`` is 0 for a value that all occasions share. ``status`` indexes ``STATUSES``.
+    ``ran_on`` has a row for each chunk that recorded its device, that device's kind and its
+    precision.
     """
 
     method: np.ndarray
@@ -43,6 +45,7 @@ class Fits(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     status: np.ndarray
+    ran_on: np.ndarray = np.zeros((0, 3), str)
 
     @classmethod
     def join(cls, parts: list[Fits]) -> Fits:
@@ -130,7 +133,9 @@ class Store:
                 _check_format(path, version)
                 if (study, own) != (self._fingerprint, list(chunk)):
                     raise InputError(f"{path} belongs to another study or chunk. Move it away.")
-                return Fits(*(archive[name] for name in Fits._fields))
+                return Fits(
+                    *(archive[name] for name in Fits._fields if name in archive or name != "ran_on")
+                )
         except InputError:
             raise
         except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -13,11 +14,13 @@ from typing import TYPE_CHECKING, Any
 from batchjax import atomic
 from batchjax._version import __version__
 from batchjax.errors import InputError
+from batchjax.options import read_device, read_precision
 from batchjax.progress import shows_progress, stage
-from batchjax.studies.cluster import choose_cluster, run_tasks
+from batchjax.studies.cluster import choose_cluster
 from batchjax.studies.plan import Chunk, read_study
 from batchjax.studies.replicates import run_chunk, task_for
 from batchjax.studies.store import Fits, Store
+from batchjax.studies.tasks import run_tasks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +41,8 @@ def study(
     workers: int | None = None,
     shard: str | None = None,
     progress: bool | None = None,
+    device: str | None = None,
+    precision: str = "float64",
 ) -> Result:
     """Run the study that a TOML ``file``, or a mapping like one, describes.
 
@@ -50,11 +55,16 @@ def study(
             With 0 the study runs in this process, whatever the file says.
         shard: ``"I/N"`` runs the I-th of N parts, from 1, and leaves the summary to ``merge``.
         progress: Show progress on standard error. By default a terminal does, for slow work.
+        device, precision: As for ``fit``. With ``gpu``, each worker that is started gets one.
     """
-
     plan, section = read_study(file)
     chunks = plan.chunks()[_part(shard)]
-    cluster = choose_cluster(section, scheduler, workers)
+    cluster, precision = (
+        choose_cluster(section, scheduler, workers, device),
+        read_precision(precision),
+    )
+    device = cluster.workers_device if cluster else device
+    read_device(device)
     store = Store.for_plan(Path(out), plan)
     waiting = store.missing(chunks)
     damaged = [store.path(chunk) for chunk in waiting if store.path(chunk).exists()]
@@ -68,7 +78,7 @@ def study(
     elif waiting:
         store.check_version(__version__)
     if waiting:
-        tasks = ((chunk, task_for(plan, chunk)) for chunk in waiting)
+        tasks = ((chunk, task_for(plan, chunk, device, precision)) for chunk in waiting)
         with (
             stage("Chunks", len(waiting)) as advance,
             closing(run_tasks(run_chunk, tasks, cluster)) as finished,
@@ -77,7 +87,13 @@ def study(
                 store.save(chunk, fits)
                 advance(1)
     counts = {"chunks": len(chunks), "run": len(waiting), "kept": len(chunks) - len(waiting)}
-    return _result(store, _write_outputs(store) if shard is None else None, counts, notes, shard)
+    places = _places(store, chunks)
+    if device and any(x["device"] == "cpu" for x in places) and read_device(device)[0] != "cpu":
+        notes.append(f"Some chunks ran on the CPU, and not on {device}; see the table `devices`.")
+    if precision not in {x["precision"] for x in places} and waiting:
+        notes.append("This study computes nothing in float32, so it ran in float64.")
+    summary = _write_outputs(store) if shard is None else None
+    return _result(store, summary, counts, notes, shard, places)
 
 
 @shows_progress("Merging")
@@ -105,7 +121,8 @@ def merge(folders: Folder | Iterable[Folder], *, out: Folder | None = None) -> R
             store.save(chunk, found)
     if absent:
         raise _incomplete(store, absent)
-    return _result(store, _write_outputs(store), {"chunks": len(plan.chunks())}, [], None)
+    counts, places = {"chunks": len(plan.chunks())}, _places(store, plan.chunks())
+    return _result(store, _write_outputs(store), counts, [], None, places)
 
 
 def _part(shard: str | None) -> slice:
@@ -116,6 +133,16 @@ def _part(shard: str | None) -> slice:
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--shard is {shard!r}; write I/N with I from 1 to N, such as 3/10.")
     return slice(int(match[1]) - 1, None, int(match[2]))
+
+
+def _places(store: Store, chunks: list[Chunk]) -> list[dict[str, Any]]:
+    """How many chunks ran on each kind of device, in each precision."""
+    each = (
+        fits.ran_on.tolist() or [["not recorded"] * 3] for fits in map(store.load, chunks) if fits
+    )
+    counts = Counter(tuple(rows[0]) for rows in each)
+    names = ("device", "kind", "precision", "chunks")
+    return [dict(zip(names, (*where, n), strict=True)) for where, n in sorted(counts.items())]
 
 
 def _incomplete(store: Store, absent: list[Chunk]) -> InputError:
@@ -159,20 +186,25 @@ def _result(
     counts: dict[str, int],
     notes: list[str],
     shard: str | None,
+    places: list[dict[str, Any]],
 ) -> Result:
+    import pandas as pd
+
     from batchjax.inference.result import Result, estimate_table, provenance
     from batchjax.studies.summary import cautions
 
     plan = store.plan
     model = {"kind": plan.kind, "scenarios": len(plan.scenarios), "replicates": plan.replicates}
+    where = {name: ", ".join(sorted({x[name] for x in places})) for name in ("device", "precision")}
     return Result(
         analysis="study",
         method=", ".join(method.name for method in plan.methods),
         converged=summary is None or bool(summary["used"].any()),
         estimates=estimate_table([]),
-        tables={} if summary is None else {"summary": summary},
+        tables=({} if summary is None else {"summary": summary})
+        | {"devices": pd.DataFrame(places)},
         model=model | {"truth": plan.truth, "level": plan.level, "shard": shard},
         diagnostics=counts | {"computed_by": store.version},
         warnings=(*notes, *([] if summary is None else cautions(summary))),
-        provenance=provenance(seed=plan.seed),
+        provenance=provenance(seed=plan.seed, **where),
     )

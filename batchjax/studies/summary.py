@@ -45,7 +45,7 @@ def summary_rows(settings: dict[str, Any], fits: Fits) -> list[dict[str, Any]]:
     return [
         settings
         | {"method": method, "parameter": parameter, "occasion": occasion or None}
-        | performance(*(field[:, q] for field in fits[4:]))
+        | performance(*(field[:, q] for field in fits[4:-1]))
         for q, (method, parameter, occasion) in enumerate(labels)
     ]
 

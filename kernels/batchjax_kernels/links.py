@@ -37,5 +37,7 @@ def _log_add_jvp(
 
 
 def log_complement(log_p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """``log(1 - p)`` from ``log p``. It stays finite at ``p = 1``, where it is about -230."""
-    return jnp.log(-jnp.expm1(log_p - 1e-100))
+    """``log(1 - p)`` from ``log p``. It stays finite at ``p = 1``, where it is about -230, or in
+    float32 -32: the square of the reciprocal must be finite too, for second derivatives."""
+    least = 1e-100 if jnp.result_type(log_p) == jnp.float64 else 1e-14
+    return jnp.log(-jnp.expm1(log_p - least))

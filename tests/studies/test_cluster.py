@@ -6,21 +6,30 @@ import signal
 import socket
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import psutil
 import pytest
 
 import batchjax as bj
-from batchjax.studies.cluster import Cluster, choose_cluster, connect, job_queue, local_workers
+from batchjax.studies.cluster import Cluster, choose_cluster
 from batchjax.studies.store import Store
+from batchjax.studies.tasks import run_tasks
+from batchjax.studies.workers import connect, job_queue, local_workers
 
 pytest.importorskip("distributed")
 pytestmark = pytest.mark.usefixtures("no_plots")
 
 
+@pytest.fixture(autouse=True)
+def own_cache_folder(monkeypatch, tmp_path):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name, **_: tmp_path / "cache")
+
+
 @pytest.fixture(scope="module")
 def client():
-    with connect(Cluster(workers=2)) as started:
+    with connect(Cluster(workers=2, tls=False)) as started:
         yield started
 
 
@@ -105,7 +114,15 @@ def test_a_job_is_one_worker_with_one_gpu(kind, gpu):
     section = {"kind": kind, "interface": "lo", "gpu": True, "cores": 4, "queue": "long"}
     with job_queue(choose_cluster(section | {"prologue": ["module load x"]}, None, None)) as queue:
         script = queue.job_script()
-    for part in (gpu, "long", "module load x", "tcp://127.0.0.1:", "--nthreads 1 --no-dashboard"):
+    for part in (
+        gpu,
+        "long",
+        "module load x",
+        "tls://127.0.0.1:",
+        "--tls-key",
+        "--lifetime 3240s",
+        "--nthreads 1 --no-dashboard",
+    ):
         assert part in script
     assert "--nworkers" not in script
 
@@ -142,3 +159,101 @@ def test_options_outrank_the_file():
     assert choose_cluster({}, None, None) is choose_cluster(section, None, 0) is None
     assert choose_cluster(section, None, 2) == Cluster("pbs", 2, interface="lo")
     assert choose_cluster(section, "there", None) == Cluster(scheduler="there")
+
+
+def test_the_gpu_list_is_not_invented(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    for listed in (None, "", "-1"):
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+        if listed is not None:
+            monkeypatch.setenv("CUDA_VISIBLE_DEVICES", listed)
+        with pytest.raises(bj.InputError, match="0 are visible"):
+            local_workers(Cluster(gpu=True))
+
+
+def test_the_device_option_gives_workers_their_gpus(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
+    cluster = choose_cluster({}, None, 2, "gpu:0,2")
+    settings = [own["env"] for own in local_workers(cluster).values()]
+    assert settings == [{"CUDA_VISIBLE_DEVICES": "2"}, {"CUDA_VISIBLE_DEVICES": "7"}]
+    assert cluster.workers_device == "gpu"
+    with pytest.raises(bj.InputError, match="Keep one"):
+        choose_cluster({"gpu": True}, None, None, "cpu")
+
+
+def test_a_worker_with_no_gpu_fails(small, client, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "99")
+    with pytest.raises(bj.InputError, match="On a worker: There is no device gpu"):
+        bj.study(small | {"cluster": {"gpu": True}}, out=tmp_path)
+    table = Path(__file__).parents[2] / "examples" / "data" / "cowen2014_table1.csv"
+    with pytest.raises(bj.InputError, match="On a worker: There is no device gpu"):
+        bj.fit_many([table], scheduler=client.scheduler.address, device="gpu")
+
+
+def test_a_cluster_that_we_start_admits_only_those_with_its_key():
+    from distributed import Client, Security
+
+    with connect(Cluster()) as started:
+        address = started.scheduler.address
+        assert address.startswith("tls://") and started.submit(abs, -2).result() == 2
+        assert all(worker.startswith("tls://") for worker in started.nthreads())
+        for other, key in ((address, Security.temporary()), (address.replace("tls", "tcp"), None)):
+            with pytest.raises((OSError, TimeoutError)):
+                Client(other, security=key, timeout=1, set_as_default=False)
+
+
+@pytest.mark.parametrize(
+    ("kind", "walltime", "seconds"),
+    [
+        ("slurm", "30", 1620),
+        ("pbs", "30", 20),
+        ("slurm", "05:00", 270),
+        ("slurm", "2-12", 60 * 3600 - 600),
+        ("slurm", "1-00:30", 86400 + 1200),
+        ("pbs", "100:00:00", 359_400),
+        ("slurm", "UNLIMITED", None),
+        ("slurm", "0", None),
+    ],
+)
+def test_a_worker_retires_before_its_walltime(kind, walltime, seconds):
+    assert Cluster(kind, walltime=walltime).lifetime == seconds
+
+
+@pytest.fixture
+def stand_in(tmp_path, monkeypatch):
+    """A Slurm that runs each job at once, and notes how it ended. Returns that file."""
+    ended = tmp_path / "ended"
+    scripts = {
+        "sbatch": f"""job=$(mktemp {tmp_path}/job.XXXXXX); cp "$1" "$job"
+(timeout -s KILL 120 bash "$job"; echo $? >> {ended}) > /dev/null 2>&1 &
+echo Submitted batch job $!""",
+        "scancel": 'pkill -P "$1"; exit 0',
+    }
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    return ended
+
+
+def test_jobs_that_retire_are_replaced_until_the_work_is_done(stand_in):
+    cluster = Cluster("slurm", interface="lo", walltime="00:09")
+    numbers = range(40)
+    nap = "__import__('time').sleep(0.2) or __import__('os').getpid()"
+    done = list(run_tasks(eval, ((i, nap) for i in numbers), cluster))
+    assert sorted(key for key, _ in done) == list(numbers)
+    assert len({worker for _, worker in done}) > 1
+
+
+def test_a_task_that_outlasts_every_job_stops_the_run(stand_in, monkeypatch):
+    monkeypatch.setattr("batchjax.studies.tasks._FRUITLESS_JOBS", 2)
+    cluster = Cluster("slurm", interface="lo", walltime="00:04")
+    with pytest.raises(bj.EstimationError, match=r"2 jobs in a row .* Raise walltime \(00:04\)"):
+        list(run_tasks(time.sleep, [(0, 8)], cluster))
+
+
+def test_a_study_records_its_workers_devices(small, client, tmp_path):
+    result = bj.study(small, out=tmp_path, scheduler=client.scheduler.address)
+    expected = [{"device": "cpu", "kind": "cpu", "precision": "float64", "chunks": 24}]
+    assert result.tables["devices"].to_dict("records") == expected
+    assert bj.merge(tmp_path).tables["devices"].to_dict("records") == expected

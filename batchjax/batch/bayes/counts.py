@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from batchjax.batch import abundance, reared
-from batchjax.batch.bayes.sampler import in_threads
 from batchjax.batch.bayes.summary import Counted
 from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.joint import latent
@@ -15,6 +14,7 @@ from batchjax.batch.joint.model import JointModel
 from batchjax.batch.marked import MarkedModel
 from batchjax.inference.bootstrap import Streams
 from batchjax.inference.covariance import unmoved
+from batchjax.inference.placed import in_threads
 from batchjax.inference.rows import series_labels
 from batchjax.options import Inference
 from batchjax.progress import stage

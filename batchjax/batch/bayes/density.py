@@ -68,7 +68,7 @@ def posterior(
     cohorts = packing.pack(cells.released, cells.recaptures, cells.net)
     trial = design.trial and (design.counts.retained, *design.trial)
     taken = pad_to(design.taken.astype(float), layout.gap.shape)
-    widths = safe_widths(cohorts)
+    widths = safe_widths(cohorts)._replace(together=objective.placement.platform != "cpu")
     anchor = _anchor(objective, mode, cohorts, widths.dense)
     arrays = _Arrays(prior, layout, taken, cohorts, anchor, unmarked, hierarchy, trial)
     return Density(log_posterior, arrays, _Static(design.links, widths, states))

@@ -5,11 +5,10 @@ share a program, new data reuse it, chains run on separate cores, and an interru
 """
 
 import time
-from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable
 from functools import partial
 from threading import Event
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import blackjax
 import jax
@@ -21,15 +20,13 @@ from blackjax.mcmc.hmc import HMCState
 
 from batchjax.inference.bootstrap import Streams
 from batchjax.inference.compiled import compiled, pad_to
-from batchjax.inference.devices import cores
+from batchjax.inference.placed import in_threads
 
 MAX_DEPTH = 10
 _ACCEPTANCE = 0.85
 _FIRST_STEP = 0.5
 _LONGEST_BLOCK, _BLOCK_SECONDS = 128, 0.1
 STATISTICS = ("lp", "diverging", "energy", "acceptance_rate", "tree_depth", "n_steps", "step_size")
-
-T = TypeVar("T")
 
 
 class Density(NamedTuple):
@@ -99,27 +96,13 @@ def run_chains(
         return points[warmup:], statistics[warmup:]
 
     try:
-        theta, statistics = zip(*in_threads(chain, range(len(start.theta))), strict=True)
+        with jax.enable_x64(True):
+            theta, statistics = zip(*in_threads(chain, range(len(start.theta))), strict=True)
     finally:
         stopped.set()
     return np.array(theta), dict(
         zip(STATISTICS, np.array(statistics).transpose(2, 0, 1), strict=True)
     )
-
-
-def in_threads(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map over the cores, in float64 and on the caller's device."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def one(item: Any) -> T:
-        with jax.enable_x64(True), jax.default_device(device):
-            return work(item)
-
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return list(pool.map(one, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _rescaled(state: HMCState, last: np.ndarray, root: np.ndarray) -> HMCState:

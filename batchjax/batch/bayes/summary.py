@@ -115,7 +115,7 @@ def summarise(objective: MarkedObjective, found: Posterior, options: Sampling) -
         data=design.data,
         diagnostics=diagnostics | found.checks,
         warnings=(*design.notes, *notes, *counted.warnings),
-        provenance=provenance(seed=options.inference.seed, device=objective.placement.name),
+        provenance=provenance(seed=options.inference.seed),
     )
 
 

@@ -13,16 +13,18 @@ from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.options import Computing
 from batchjax.data.wording import listed
 from batchjax.errors import EstimationError
-from batchjax.inference.devices import Budget, is_out_of_memory, place
+from batchjax.inference.devices import Budget, Placement, is_out_of_memory
 from batchjax.inference.result import Result
 from batchjax.sizes import format_size
 
 
 def within_memory(
-    design: BatchDesign, options: Computing, run: Callable[[MarkedObjective], Result]
+    design: BatchDesign,
+    options: Computing,
+    placement: Placement,
+    run: Callable[[MarkedObjective], Result],
 ) -> Result:
     """``run`` the most exact objective that fits, and record the plan and any fallback."""
-    placement = place(options.device, options.precision)
     budget = placement.budget(options.max_memory)
     asked = design.exact_cells(options.method, options.exact_until)
     exact, frugal, needed = asked.copy(), False, 0

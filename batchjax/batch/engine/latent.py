@@ -106,7 +106,7 @@ class LatentSums:
         return max(needs)
 
     def in_lanes(self, program: Callable[..., jax.Array], each: Any, *shared: Any) -> np.ndarray:
-        with jax.default_device(self.placement.host):
+        with jax.default_device(self.placement.wide):
             return in_lanes(program, self.plan.lanes, each, *shared)
 
     def _exact(

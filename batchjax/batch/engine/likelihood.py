@@ -235,7 +235,7 @@ class MarkedObjective:
             self.padded(theta[None]), np.array([row]), self.layout, Detail()
         ):
             own = jax.tree.map(lambda x: x[0], piece.exact)
-            with self.on_host():
+            with self.in_float64():
                 found = compiled(study.alive, "links")(
                     piece.theta[0], piece.layout, own, self.design.links
                 )
@@ -263,8 +263,8 @@ class MarkedObjective:
         return total
 
     @contextmanager
-    def on_host(self) -> Iterator[None]:
-        with jax.enable_x64(True), jax.default_device(self.placement.host):
+    def in_float64(self) -> Iterator[None]:
+        with jax.enable_x64(True), jax.default_device(self.placement.wide):
             yield
 
     def padded(self, theta: np.ndarray) -> np.ndarray:

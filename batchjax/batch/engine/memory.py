@@ -8,7 +8,7 @@ from batchjax.batch.engine import packing
 from batchjax.batch.engine.footprint import Kernel, Shape, objective_bytes, sum_bytes
 from batchjax.errors import EstimationError
 from batchjax.inference.compiled import ceil_div
-from batchjax.inference.devices import Budget, Placement
+from batchjax.inference.devices import Budget, Placement, platform_of
 from batchjax.sizes import format_size
 
 # Larger working sets only spill out of the processor's caches.
@@ -81,7 +81,7 @@ def plan_memory(
     whole = Shape(
         packing.padded_length(len(design.taken)), steps, states, rows, size, places, design.has_flow
     )
-    on_cpu = placement.host.platform == "cpu"
+    on_cpu = platform_of(placement.wide) == "cpu"
     # Half is kept for the sums, unless that leaves too little for a single cohort.
     least = objective_bytes(whole._replace(cohorts=1), 1)
     if least > budget.size:

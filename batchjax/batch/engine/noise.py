@@ -68,7 +68,7 @@ class CellNoise:
         value, shared, cells = 0.0, 0.0, []
         for piece in objective.latent.pieces(*self._points(theta, local, row), Detail()):
             exact = jax.tree.map(lambda x: x[0], piece.exact)
-            with objective.on_host():
+            with objective.in_float64():
                 found = jax.device_get(program(piece.theta[0], exact, piece.layout, *settings))
             table = np.vstack(found[1:])  # the gradient, then its derivatives
             value, shared = value + float(found[0]), shared + table[: size + 1, :size]

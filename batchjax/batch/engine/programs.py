@@ -158,7 +158,13 @@ def sum_cohorts(
         directions = fields[own:] if len(fields) > own else None
         if kernel.name == "dense":
             moments = dense_moments(
-                fields[0, 0], fields[1], fields[2], fields[3], length, width=kernel.width
+                fields[0, 0],
+                fields[1],
+                fields[2],
+                fields[3],
+                length,
+                width=kernel.width,
+                together=lanes > 1,
             )
             if directions is not None:
                 moments = moments._replace(covariance=product(directions, moments.covariance))

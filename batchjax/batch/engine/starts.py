@@ -68,7 +68,7 @@ def starting_values(objective: MarkedObjective) -> np.ndarray:
 
         for i, start in enumerate(pad_to(theta, (len(theta), whole.size))):
             own = rows_of(pseudo, i)
-            with jax.default_device(objective.placement.host):
+            with jax.default_device(objective.placement.wide):
                 near = approach(
                     _with_links(design.links),
                     start,

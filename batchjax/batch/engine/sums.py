@@ -1,21 +1,19 @@
 """The latent sums of many cohorts, planned and then run over all devices."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from batchjax.batch.engine import packing
 from batchjax.batch.engine.chooser import WORTH_A_THREAD, Chooser, Needs, Shares, step_cost
 from batchjax.batch.engine.footprint import Kernel
 from batchjax.batch.engine.programs import plan_lattices, sum_cohorts, unpack
 from batchjax.errors import EstimationError
-from batchjax.inference.compiled import ceil_div, compiled, pad_to
+from batchjax.inference.compiled import ceil_div, compiled, pad_to, sharded
 from batchjax.inference.devices import Placement, cores
+from batchjax.inference.placed import in_threads
 from batchjax_kernels.batch.chain import Moments
 
 _MOST_OUTSIDE = 1e-9  # of one cohort's sum
@@ -105,12 +103,12 @@ class Sums:
             padded = (
                 pad_to(x[which], (self.capacity,)) for x in (released, counts, returned, tilt)
             )
-            with jax.enable_x64(True), jax.default_device(self.placement.host):
+            with jax.enable_x64(True), jax.default_device(self.placement.wide):
                 found = compiled(plan_lattices)(*padded, float(self.refinement), float(shift))
             return np.asarray(found)[: len(which)]
 
         calls = np.array_split(live, ceil_div(len(live), self.capacity))
-        found = np.concatenate(list(_map(search, calls, threads=len(calls) > 2)))
+        found = np.concatenate(in_threads(search, calls, None if len(calls) > 2 else 1))
         inputs = np.zeros((len(counts), found.shape[1] - 2, states))
         centre[live], inputs[live] = found[:, 0], found[:, 2:]
         is_strided = (unpack(np.moveaxis(inputs[live], 1, 0)).windows.stride > 1).any(axis=1)
@@ -149,7 +147,7 @@ class Sums:
             ordered = cohorts[np.argsort(-steps[cohorts], kind="stable")]
             form = (kernel, lanes, rough and kernel.name != "dense")
             work = partial(self._call, form, not shift, plan.inputs, steps, packed)
-            list(_map(work, [ordered[i::calls] for i in range(calls)], workers > 1, workers))
+            in_threads(work, [ordered[i::calls] for i in range(calls)], workers)
         return _moments(packed)
 
     def _call(
@@ -169,26 +167,10 @@ class Sums:
         dealt_steps = np.zeros(len(dealt), np.int32)
         dealt[slot], dealt_steps[slot] = inputs[cohorts], steps[cohorts]
         with jax.enable_x64(dtype == np.float64), jax.default_device(devices[0]):
-            if len(devices) == 1:
-                found = compiled(sum_cohorts, "kernel", "lanes", "rough")(
-                    dealt, dealt_steps, mean, *form
-                )
-            else:
-                program, sharding = _sharded(devices, *form)
-                found = program(*jax.device_put((dealt, dealt_steps), sharding), mean)
+            kernel, lanes, rough = form
+            program = sharded(sum_cohorts, devices, 2, kernel=kernel, lanes=lanes, rough=rough)
+            found = program(dealt, dealt_steps, mean)
         packed[cohorts] = np.asarray(found)[slot]
-
-
-@cache
-def _sharded(
-    devices: tuple[Any, ...], kernel: Kernel, lanes: int, rough: bool
-) -> tuple[Any, NamedSharding]:
-    mesh, split = Mesh(np.array(devices), ("cohorts",)), PartitionSpec("cohorts")
-    each = partial(sum_cohorts, kernel=kernel, lanes=lanes, rough=rough)
-    program = jax.shard_map(
-        each, mesh=mesh, in_specs=(split, split, PartitionSpec()), out_specs=split, check_vma=False
-    )
-    return compiled(program), NamedSharding(mesh, split)
 
 
 def _moments(packed: Any) -> Moments:
@@ -197,15 +179,3 @@ def _moments(packed: Any) -> Moments:
 
 def _steps(counts: np.ndarray) -> np.ndarray:
     return ((counts > 0) * np.arange(counts.shape[-1])).max(axis=-1)
-
-
-def _map(
-    work: Callable[[Any], Any], items: list[Any], threads: bool, workers: int | None = None
-) -> Iterator[Any]:
-    """XLA runs a small program on one core, so the other cores get calls of their own."""
-    return _pool(workers or cores()).map(work, items) if threads else map(work, items)
-
-
-@cache
-def _pool(workers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(workers, thread_name_prefix="batchjax")

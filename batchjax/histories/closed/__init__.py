@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from batchjax.data.histories.read import read_histories
@@ -11,6 +12,7 @@ from batchjax.data.wording import counted
 from batchjax.errors import InputError
 from batchjax.histories.closed.coverage_bias import beta_bias
 from batchjax.histories.closed.models import choose
+from batchjax.inference.placed import run_placed
 from batchjax.options import confidence, replicates, whole
 from batchjax.progress import shows_progress
 
@@ -30,6 +32,8 @@ def closed(
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
+    device: str | None = None,
+    precision: str = "float64",
     **reading: Any,
 ) -> Result:
     """Estimate the size of a closed population under several models, for each group.
@@ -46,6 +50,7 @@ def closed(
         level: The confidence level of intervals.
         seed: The seed of the bootstrap.
         progress: Show progress on standard error. By default a terminal does, for slow work.
+        device, precision: As for ``fit``. These models always run in float64.
         reading: The options of ``read_histories``, such as ``groups``.
 
     Returns:
@@ -68,7 +73,7 @@ def closed(
     from batchjax.histories.closed.comparison import Settings, compare_models
 
     settings = Settings(model is not None, level, bootstrap, seed, shapes)
-    return compare_models(data, specs, settings)
+    return run_placed(device, precision, partial(compare_models, data, specs, settings))
 
 
 def _beta_shapes(beta: str | Sequence[float]) -> tuple[float, float]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from batchjax.data.histories import HistoryData
@@ -16,12 +17,15 @@ from batchjax.histories.open.options import model_name, refuse
 from batchjax.inference.fixed import Fixes, parse_fixes
 from batchjax.inference.formula import Formula
 from batchjax.inference.links import probability_link
+from batchjax.inference.placed import run_placed
 from batchjax.inference.predict import predicting
 from batchjax.options import Inference, period_lengths
 from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
+
+    Runner = Callable[[Callable[[], Result]], Result]  # runs an analysis where it was asked to
 
 
 @shows_progress("Fitting")
@@ -48,6 +52,8 @@ def open(
     bootstrap: int = 0,
     predict: Any = None,
     progress: bool | None = None,
+    device: str | None = None,
+    precision: str = "float64",
     **reading: Any,
 ) -> Result:
     """Estimate survival, and abundance and births, from the histories of an open population.
@@ -75,6 +81,7 @@ def open(
         bootstrap: The number of parametric bootstrap refits, which also test the fit.
         predict: A table of covariate values at which to predict.
         progress: Show progress on standard error. By default a terminal does, for slow work.
+        device, precision: As for ``fit``. These models always run in float64.
         reading: The options of ``read_histories``, such as ``groups``.
     """
     inputs = Inputs(reading)
@@ -113,10 +120,11 @@ def open(
         "covariates": inputs.covariates(covariates),
         "fix": [rule.text for rule in parse_fixes(fix, texts)] or None,
     }
+    there = partial(run_placed, device, precision)
     if name == "jolly-seber":
-        analysed, result = _jolly_seber(data, options, inference)
+        analysed, result = _jolly_seber(data, options, inference, there)
     else:
-        analysed, result = _with_formulas(data, options, inference, inputs.columns(predict))
+        analysed, result = _with_formulas(data, options, inference, inputs.columns(predict), there)
     from batchjax.histories.open.assumptions import assumption_tests
 
     is_wald = inference.intervals == "wald" or name == "jolly-seber"
@@ -129,7 +137,7 @@ def open(
 
 
 def _with_formulas(
-    data: HistoryData, options: dict[str, Any], inference: Inference, new: Any
+    data: HistoryData, options: dict[str, Any], inference: Inference, new: Any, there: Runner
 ) -> tuple[HistoryData, Result]:
     design = open_design(data, options)
     require_recaptures(design.strata.counts, data)
@@ -137,11 +145,13 @@ def _with_formulas(
     from batchjax.inference.analyse import analyse
 
     assert design.histories is not None
-    return design.histories, predicting(design, new, lambda: analyse(open_model(design), inference))
+    return design.histories, predicting(
+        design, new, partial(there, lambda: analyse(open_model(design), inference))
+    )
 
 
 def _jolly_seber(
-    data: HistoryData, options: dict[str, Any], inference: Inference
+    data: HistoryData, options: dict[str, Any], inference: Inference, there: Runner
 ) -> tuple[HistoryData, Result]:
     analysed, grid, notes = prepare(data, options)
     from batchjax.histories.open.classical import jolly_seber_result
@@ -150,11 +160,13 @@ def _jolly_seber(
     if inference.chat == "estimate":
         # Only the marked animals leave any misfit, so it is that of CJS with the same freedom.
         free = dict.fromkeys(("phi", "p"), _saturated(data))
-        _, marked = _with_formulas(data, options | free, replace(inference, intervals="wald"), None)
+        _, marked = _with_formulas(
+            data, options | free, replace(inference, intervals="wald"), None, there
+        )
         diagnostics["chat"] = marked.diagnostics["chat"]
         notes += [warning for warning in marked.warnings if "c-hat" in warning]
         inference = replace(inference, chat=diagnostics["chat"])
-    result = jolly_seber_result(analysed, grid, inference, options["constrained"])
+    result = there(partial(jolly_seber_result, analysed, grid, inference, options["constrained"]))
     warnings = (*notes, *result.warnings)
     return analysed, replace(result, data=data, diagnostics=diagnostics, warnings=warnings)
 

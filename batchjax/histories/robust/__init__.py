@@ -17,6 +17,7 @@ from batchjax.errors import InputError
 from batchjax.histories.robust import options
 from batchjax.histories.statistics import group_index, summarise
 from batchjax.inference.fixed import Fixes, parse_fixes
+from batchjax.inference.placed import run_placed
 from batchjax.inference.predict import predicting
 from batchjax.options import Inference, period_lengths, spell_periods
 from batchjax.progress import shows_progress
@@ -53,6 +54,8 @@ def robust(
     chat: float | str | None = None,
     predict: Any = None,
     restarts: int | None = None,
+    device: str | None = None,
+    precision: str = "float64",
     **reading: Any,
 ) -> Result:
     """Estimate abundance, survival, births and capture probability in each primary period.
@@ -82,6 +85,8 @@ def robust(
         progress: Show progress on standard error. By default a terminal does, for slow work.
         fix, intervals, chat, predict, restarts: As for ``fit``, with the conditional method, which
             they imply. With ``chat`` or profile intervals, the bootstrap only tests the fit.
+        device, precision: As for ``fit``. float32 is for the estimating equations and their
+            bootstrap.
         reading: The options of ``read_histories``, such as ``period_length``.
     """
     inputs = Inputs(reading)
@@ -130,21 +135,25 @@ def robust(
         from batchjax.histories.robust.model import conditional_result
 
         run = partial(conditional_result, design, inference, variance, changes)
-        result = predicting(design, inputs.columns(predict), run)
+        result = predicting(
+            design, inputs.columns(predict), partial(run_placed, device, precision, run)
+        )
     else:
         from batchjax.histories.robust.analysis import sequential_result
 
         method = "constrained" if constrained else method
-        result = sequential_result(data, models, method, inference, variance, changes)
+        run = partial(sequential_result, data, models, method, inference, variance, changes)
+        result = run_placed(device, precision, run)
     from batchjax.histories.robust.cautions import unused
     from batchjax.inference.result import provenance
 
+    where = {name: result.provenance[name] for name in ("device", "precision")}
     random = inference.bootstrap or result.diagnostics.get("restarts")
     return replace(
         result,
         model=recorded,
         warnings=(*result.warnings, *unused(data, models, recorded)),
-        provenance=provenance(seed=inference.seed if random else None),
+        provenance=provenance(seed=inference.seed if random else None, **where),
     )
 
 

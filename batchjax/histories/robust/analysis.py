@@ -57,7 +57,9 @@ def sequential_result(
     statistics, level = summarise(data, models.lengths, group=index), inference.level
     solver = "sequential" if method == "constrained" else method
     analytic = "closed-form" if variance == "closed-form" else "autodiff"
-    fit = fit_sequential(statistics, models, method=solver, variance=analytic)
+    fit = fit_sequential(
+        statistics, models, method=solver, variance=analytic, wide=bool(inference.bootstrap)
+    )
     warnings = cautions.rootless(fit, statistics, groups)
     if (fit.estimates.status[..., [N, PHI]] == UNIDENTIFIED).all():
         raise EstimationError(

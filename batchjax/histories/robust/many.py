@@ -61,7 +61,9 @@ def estimate_many(
         estimates, kendall = demography.estimates, demography.kendall(statistics)
         further["N_kendall"] = {"estimate": kendall, "se": np.nan * kendall}
     else:
-        fit = fit_sequential(statistics, models, method=method, variance=variance)
+        fit = fit_sequential(
+            statistics, models, method=method, variance=variance, wide=bool(bootstrap)
+        )
         estimates = fit.estimates
         found = ManyFits({}, np.isfinite(estimates.value).any(axis=(1, 2)))
         source = process.from_sequential(fit, statistics, models) if bootstrap else None

@@ -10,14 +10,18 @@ from batchjax.histories.robust import packing
 from batchjax.histories.robust.estimates import BIRTHS, OK, P_STAR, PHI, N, PeriodEstimates, flagged
 from batchjax.histories.robust.options import Models
 from batchjax.histories.statistics import Statistics
-from batchjax.inference.compiled import bucket, in_lanes, pad_to, rows_of, vectorised
+from batchjax.inference.compiled import bucket, ceil_div, in_lanes, pad_to, rows_of, vectorised
+from batchjax.inference.devices import Placement
+from batchjax.inference.placed import current_placement
 from batchjax_kernels.robust import estimators, roots
 from batchjax_kernels.robust.roots import FALLS, RISES, ROOT, STEPS, UNFINISHED, Tallies, Within
 
 _MOST_LANES = 1024  # Periods solved together; more would leave the cache
+_ACCELERATOR_ROOM = 64  # Times as many
 _MANY = 384  # Beyond this many periods, it pays to optimise the program
 _FIRST_STEPS = 7  # Enough for nearly every root
 _LANE_NUMBERS = 2_000_000
+_MOST_IN_FLOAT32 = 2**24  # Animals; larger counts would be rounded
 _PARTS = ("closed", "jolly-seber")
 _CERTAIN = 40.0  # A logit that stands for p* = 1
 
@@ -69,45 +73,72 @@ def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kend
 
 
 def _each_period(
-    function: Callable[..., Any], beta: np.ndarray, *arguments: Any, only: np.ndarray | None = None
+    function: Callable[..., Any],
+    placement: Placement,
+    beta: np.ndarray,
+    *arguments: Any,
+    only: np.ndarray | None = None,
 ) -> list[Any]:
     """Run a program over the periods of all data sets, in lanes of one compiled width.
 
     With the mask ``only``, the answers are for its true entries, in order.
     """
     shape, cells = beta.shape[:2], beta.shape[0] * beta.shape[1]
-    affordable = _LANE_NUMBERS // (beta.shape[2] ** 2 * arguments[0].active.shape[2] ** 2)
-    lanes = min(_MOST_LANES if cells > _MANY else bucket(cells, 8), bucket(affordable))
-    program = vectorised(function, optimise=function is _solve and cells > _MANY)
-    chosen = np.ones(shape, bool) if only is None else only
-    joined = [np.array(x) for x in in_lanes(program, lanes, rows_of((beta, *arguments), chosen))]
+    devices = placement.devices if cells > _MANY else placement.devices[:1]
+    room = 1 if placement.platform == "cpu" else _ACCELERATOR_ROOM
+    affordable = room * _LANE_NUMBERS // (beta.shape[2] ** 2 * arguments[0].active.shape[2] ** 2)
+    wanted = max(_MOST_LANES, min(room * _MOST_LANES, bucket(cells // len(devices))))
+    lanes = min(wanted if cells > _MANY else bucket(cells, 8), bucket(affordable)) * len(devices)
+    program = vectorised(function, 0, function is _solve and cells > _MANY, devices)
+    if only is None:
+        each = jax.tree.map(lambda x: x.reshape(cells, *x.shape[2:]), (beta, *arguments))
+    else:
+        each = rows_of((beta, *arguments), only)
+    with jax.default_device(devices[0]):
+        found = in_lanes(program, lanes, each, x64=placement.precision == "float64")
+    joined = [np.array(x, float if x.dtype.kind == "f" else None) for x in found]
     return [x.reshape(*shape, *x.shape[1:]) for x in joined] if only is None else joined
 
 
-def _roots(start: np.ndarray, model: Within, tallies: Tallies) -> list[Any]:
-    """Lanes wait for their slowest, so the few long searches get lanes of their own."""
-    steps = np.full(start.shape[:2], _FIRST_STEPS)
-    found = _each_period(_solve, start, model, tallies, steps)
+def _roots(start: np.ndarray, model: Within, tallies: Tallies, wide: bool) -> list[Any]:
+    """Lanes wait for their slowest, so the few long searches get lanes of their own, in float64."""
+    steps, placement = np.full(start.shape[:2], _FIRST_STEPS), current_placement()
+    placement = placement.in_float64() if wide else placement
+    found = _each_period(_solve, placement, start, model, tallies, steps)
     if (slow := found[2] == UNFINISHED).any():
         steps[:] = STEPS
-        rest = _each_period(_solve, found[0], model, tallies, steps, only=slow)
+        reached = found[0] if placement.precision == "float64" else start
+        rest = _each_period(
+            _solve, placement.in_float64(), reached, model, tallies, steps, only=slow
+        )
         for field, values in zip(found, rest, strict=True):
             field[slow] = values
     return found
 
 
-def _each_study(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+def _each_study(
+    function: Callable[..., Any], *arrays: np.ndarray, devices: tuple[Any, ...] = (None,)
+) -> Any:
     """Run a program over data sets, padded with harmless periods to a shape seen before."""
     count, periods = arrays[0].shape[:2]
-    shape = (bucket(count), bucket(periods, 8))
-    found = vectorised(function)(*(pad_to(array, shape, 1) for array in arrays))
-    return jax.tree.map(lambda x: np.array(x)[:count, :periods], found)
+    shape = (bucket(ceil_div(count, len(devices))) * len(devices), bucket(periods, 8))
+    found = vectorised(function, devices=devices)(*(pad_to(array, shape, 1) for array in arrays))
+    return jax.tree.map(lambda x: np.array(x, float)[:count, :periods], found)
 
 
 def demography(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
     """N, phi, p* and births at given values of logit p*. Empty periods get placeholders."""
     with jax.enable_x64(True):
         return _each_study(_values, theta, *packing.between(statistics))
+
+
+def _replicated(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
+    """``demography`` of many data sets, shared among the devices."""
+    placement, arrays = current_placement(), (theta, *packing.between(statistics))
+    if statistics.u.sum(axis=-1).max() > _MOST_IN_FLOAT32:
+        placement = placement.in_float64()
+    with jax.enable_x64(placement.precision == "float64"), jax.default_device(placement.devices[0]):
+        return _each_study(_values, *arrays, devices=placement.devices)
 
 
 def fit_sequential(
@@ -117,15 +148,17 @@ def fit_sequential(
     method: str = "sequential",
     variance: str | None = "autodiff",
     corrected: bool = False,
+    wide: bool = False,
 ) -> Sequential:
     """Fit data sets along the first axis of ``statistics``.
 
     ``method`` is ``sequential``, ``kendall``, ``combined``, or one of the two that the last
     combines: ``closed`` and ``jolly-seber``. ``variance`` is ``autodiff``, ``closed-form`` or None.
     ``corrected`` reduces the bias of the first and last periods, and is for use without variances.
+    A fit to simulate from must be ``wide``, in float64, or rounding would change what a seed draws.
     """
     if method == "combined":
-        return _combined(statistics, models, variance, corrected)
+        return _combined(statistics, models, variance, corrected, wide)
     if method == "closed":
         statistics = statistics._replace(u=statistics.n, v=statistics.n, w=0 * statistics.n)
     elif method == "jolly-seber":
@@ -133,8 +166,7 @@ def fit_sequential(
     n, u, v, w = statistics.n, statistics.u, statistics.v, statistics.w
     solved = packing.correct_ends(statistics, models) if corrected else statistics
     start, model, tallies = packing.kernel_inputs(solved, models)
-    with jax.enable_x64(True):
-        beta, theta, outcome, log_weights = _roots(start, model, tallies)
+    beta, theta, outcome, log_weights = _roots(start, model, tallies, wide)
     # With heterogeneity, p* tends to 1 only as the model puts nobody beyond the counts seen.
     census = (outcome == RISES) & ~model.free[..., 1 : model.terms.shape[-1]].any(-1)
     rooted = (n > 0) & ((outcome == ROOT) | census)
@@ -150,7 +182,9 @@ def fit_sequential(
     if variance:
         kendall = rooted & (method == "kendall")
         with jax.enable_x64(True):
-            errors, twice, loglik = _each_period(_linearise, beta, model, tallies)
+            errors, twice, loglik = _each_period(
+                _linearise, current_placement().in_float64(), beta, model, tallies
+            )
             errors[~rooted | census] *= [[0, 0], [0, 1]]
             errors[~marks] = 0
             value, own, onward, closed_form, efficiency = _each_study(
@@ -162,7 +196,7 @@ def fit_sequential(
             spread[..., :BIRTHS] = np.where(usable, closed_form, spread[..., :BIRTHS])
         loglik = np.where(n > 0, loglik + _recapture_loglik(statistics, tallies), 0.0)
     else:
-        value = demography(theta, statistics)
+        value = _replicated(theta, statistics)
         spread = np.full_like(value, np.nan)
         loglik = own = onward = efficiency = np.empty(0)
     if method == "kendall":
@@ -177,11 +211,11 @@ def fit_sequential(
 
 
 def _combined(
-    statistics: Statistics, models: Models, variance: str | None, corrected: bool
+    statistics: Statistics, models: Models, variance: str | None, corrected: bool, wide: bool
 ) -> Sequential:
     """N and p* by (3.16). A period that lacks either part keeps its sequential estimates."""
-    fit = fit_sequential(statistics, models, variance=variance, corrected=corrected)
-    parts = [fit_sequential(statistics, models, method=m).estimates for m in _PARTS]
+    fit = fit_sequential(statistics, models, variance=variance, corrected=corrected, wide=wide)
+    parts = [fit_sequential(statistics, models, method=m, wide=wide).estimates for m in _PARTS]
     both = (parts[0].status[..., N] == OK) & (parts[1].status[..., N] == OK)
     with jax.enable_x64(True):
         weighted = vectorised(estimators.combine)(

@@ -23,17 +23,21 @@ def dense_moments(
     *,
     width: int,
     covariance: bool = True,
+    together: bool = False,
 ) -> Moments:
     """The sum in ``chain``, relative to the lowest path of ``state_range``.
 
     No state may have more than ``width`` possible values, and neither it nor ``returned`` may reach
     ``LARGEST * width``. ``steps`` is at least the number of states less one. The cost is ``steps *
-    width^2`` exponentials, and nothing is left out.
+    width^2`` exponentials, and nothing is left out. Cohorts that go ``together`` under ``vmap`` all
+    take the whole width.
     """
     low, high = state_range(released, counts, returned)
     nodes, edges = log_factors(released, counts, returned, tilt, width)
     # Most states of most cohorts have far fewer values than the widest.
-    sizes = [size for size in (width // 4, width // 2) if size >= _LEAST_SIZE] + [width]
+    sizes = [size for size in (width // 4, width // 2) if size >= _LEAST_SIZE and not together] + [
+        width
+    ]
     needed = jnp.maximum(high - low, following(high - low))
     branch = sum((needed >= size for size in sizes[:-1]), jnp.zeros(needed.shape, jnp.int32))
 

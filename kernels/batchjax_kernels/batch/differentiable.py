@@ -1,5 +1,6 @@
 """The exact log-likelihood as one pure function, for a caller's own transformations."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -27,6 +28,7 @@ class Widths(NamedTuple):
     dense: int
     lattice: int
     banded: int  # for cohorts whose lattice, at the parameters met, is wider than ``lattice``
+    together: bool = False  # cohorts go side by side, in loops of known length, for an accelerator
 
 
 def loglik(
@@ -111,19 +113,28 @@ def possible(
 
 @partial(jax.jit, static_argnums=(0, 3))
 def _moments(widths: Widths, tilt: Array, fixed: Any, order: int) -> Moments:
+    if widths.together:
+        return _all_cohorts(widths, order, tilt, fixed)
     # Under a plain vmap every problem would take every branch, for as long as the slowest.
-    return jax.custom_batching.sequential_vmap(partial(_one_by_one, widths, order))(tilt, fixed)
+    return jax.custom_batching.sequential_vmap(partial(_all_cohorts, widths, order))(tilt, fixed)
 
 
-def _one_by_one(widths: Widths, order: int, tilt: Array, fixed: Any) -> Moments:
+def _all_cohorts(widths: Widths, order: int, tilt: Array, fixed: Any) -> Moments:
     numbers, lattice = fixed
     steps = jnp.max((numbers[1] > 0) * jnp.arange(tilt.shape[1]), axis=1)
+
+    def each(kernel: Callable[..., Moments], *inputs: Any) -> Moments:
+        if widths.together:
+            return jax.vmap(lambda *own: kernel(*own, tilt.shape[1] - 1))(*inputs)
+        return jax.lax.map(lambda own: kernel(*own), (*inputs, steps))
+
     if widths.dense:
-        dense = partial(dense_moments, width=widths.dense, covariance=order == 2)
-        return jax.lax.map(lambda cohort: dense(*cohort), (*numbers, tilt, steps))
+        dense = partial(
+            dense_moments, width=widths.dense, covariance=order == 2, together=widths.together
+        )
+        return each(dense, *numbers, tilt)
     wanted = Request("full" if order == 2 else "none")
-    tabled = partial(lattice_moments, wanted=wanted, width=widths.lattice)
-    moments = jax.lax.map(lambda cohort: tabled(*cohort), (lattice, steps))
+    moments = each(partial(lattice_moments, wanted=wanted, width=widths.lattice), lattice)
     if not widths.banded:
         return moments
 

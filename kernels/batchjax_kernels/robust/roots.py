@@ -24,6 +24,8 @@ ROOT, RISES, FALLS, FLAT, UNFINISHED = range(5)
 STEPS = 200
 _TOLERANCE = 1e-11  # Newton decrement for each animal
 _RIDGE = 1e-14  # Relative to the information; just above its rounding error
+_FLOAT32_TOLERANCE, _FLOAT32_SLACK = 1e-8, 1e-5
+_FLOAT32_ERROR = 0.003  # in standard errors
 _LONGEST_STEP = 4.0  # Root mean square change in the log odds of a history
 
 
@@ -214,9 +216,12 @@ def solve(
 
     Where the maximum is at infinity the search follows it until the likelihood stops changing.
     p* may still have a limit inside (0, 1) there, and that counts as a root.
+
+    In float32 only a root that rounding cannot have moved is accepted. All else is UNFINISHED.
     """
     start, fixed = jax.lax.stop_gradient((start, tallies))
-    size = fixed.u + fixed.w
+    size, is_rough = fixed.u + fixed.w, start.dtype == jnp.float32
+    tolerance, slack = (_FLOAT32_TOLERANCE, _FLOAT32_SLACK) if is_rough else (_TOLERANCE, 1e-13)
 
     def climb(state: tuple) -> tuple:
         beta, step, best, _, count = state
@@ -225,10 +230,12 @@ def solve(
         drift = jnp.sum(here.mean * newton)
         length = jnp.sqrt(drift**2 + jnp.abs(_form(newton, here.spread, newton)))
         # The slack is the rounding error of the value, below which it cannot guide the search.
-        better = here.value >= best - 1e-13 * (size + jnp.abs(best))
-        done = better & (jnp.sum(here.score * newton) < _TOLERANCE * size)
+        better = here.value >= best - slack * (size + jnp.abs(best))
+        done = better & (jnp.sum(here.score * newton) < tolerance * size)
         vague = (_form(here.mean, here.inverse, here.mean) * size > 1e9) | (jnp.abs(drift) > 0.05)
         limit = jnp.where(drift > 0.05, RISES, jnp.where(drift < -0.05, FALLS, FLAT))
+        if is_rough:
+            done &= ~vague & _survives_rounding(here, newton, fixed)
         return (
             jnp.where(better, beta + step, beta),
             jnp.where(better, newton / jnp.maximum(length / _LONGEST_STEP, 1.0), step / 4),
@@ -244,6 +251,18 @@ def solve(
     )
     beta = _at_root(jnp.where(outcome == ROOT, beta + step, beta), within, tallies)
     return Root(beta, log_odds(beta, within), outcome)
+
+
+def _survives_rounding(here: _Local, newton: Array, tallies: Tallies) -> Array:
+    """Whether the score's rounding, and that of theta, are a small part of a standard error, and
+    the step is so short that its square is too."""
+    epsilon, size = jnp.finfo(newton.dtype).eps, tallies.u + tallies.w
+    noise = 2 * epsilon * (jnp.abs(tallies.x) + tallies.later)
+    moved = _form(noise, jnp.abs(here.inverse), noise) + size * (epsilon * (8 + here.theta**2)) ** 2
+    is_near = jnp.max(jnp.abs(newton)) < 1e-3
+    # Near a limit, float32 can see neither the score nor the information.
+    is_clear = _form(here.mean, jnp.abs(here.inverse), here.mean) * size < 1e5
+    return (moved < _FLOAT32_ERROR**2) & is_near & is_clear & (jnp.abs(here.theta) < 7)
 
 
 def profile_loglik(
