@@ -16,7 +16,7 @@ from batchjax.batch.engine import packing
 from batchjax.batch.packed import Outline, Packed, pack, unpacked
 from batchjax.data.batch import Batches
 from batchjax.errors import InputError
-from batchjax.inference.compiled import compiled, current_device, pad_to
+from batchjax.inference.compiled import compiled, current_device, pad_to, vectorised
 from batchjax.inference.devices import platform_of
 from batchjax_kernels.batch import differentiable
 
@@ -85,10 +85,7 @@ def impossible_cohorts(design: BatchDesign, phi: np.ndarray, p: np.ndarray) -> n
     rates = (np.nan_to_num(phi, nan=0.5), np.nan_to_num(p, nan=0.5), design.taken)
     padded = (pad_to(x, cohorts.recaptures.shape) for x in rates)
     with jax.enable_x64(True):
-        return np.flatnonzero(~np.asarray(compiled(_possible)(*padded, cohorts)))
-
-
-_possible = jax.vmap(differentiable.possible)
+        return np.flatnonzero(~np.asarray(vectorised(differentiable.possible)(*padded, cohorts)))
 
 
 @lru_cache(maxsize=16)

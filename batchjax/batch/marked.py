@@ -15,7 +15,7 @@ from batchjax.batch.engine.likelihood import MarkedObjective
 from batchjax.batch.engine.noise import CellNoise
 from batchjax.batch.engine.starts import starting_values
 from batchjax.batch.products import identified_products
-from batchjax.batch.simulate import draw_study, stacked
+from batchjax.batch.simulate import draw_studies
 from batchjax.inference.compiled import ceil_div, rows_of
 from batchjax.inference.estimates import Estimates
 from batchjax.inference.fitted import Fitted, Maxima
@@ -139,14 +139,13 @@ class MarkedModel(Simulates):
             np.where(known, size, 0).astype(np.int64),
             np.where(known, self._chance(theta), 0),
         )
-        studies = []
-        for rng in rngs:
-            alive, study = draw_study(rng, design, counts, theta, rates)
-            marked = 0 if design.specification.reared else alive.sum(axis=1).astype(np.int64)
-            caught = rng.binomial(np.maximum(size - marked, 0), chance)
-            caught = np.where(known, caught + np.nansum(study.recaptures, axis=1), np.nan)
-            studies.append(study._replace(caught=caught))
-        copies = type(self)(self.objective.of(stacked(studies)))
+        rngs = list(rngs)
+        alive, studies = draw_studies(rngs, design, counts, theta, rates)
+        marked = alive.sum(axis=2).astype(np.int64) * (not design.specification.reared)
+        unmarked = zip(rngs, np.maximum(size - marked, 0), strict=True)
+        caught = np.array([rng.binomial(present, chance) for rng, present in unmarked])
+        caught = np.where(known, caught + np.nansum(studies.recaptures, axis=2), np.nan)
+        copies = type(self)(self.objective.of(studies._replace(caught=caught)))
         copies.sizes = sizes
         return copies
 

@@ -42,29 +42,30 @@ def draw_recaptures(
     return rng.binomial(alive, np.where(alive > 0, capture, 0.0))
 
 
-def draw_study(
-    rng: np.random.Generator,
+def draw_studies(
+    rngs: Sequence[np.random.Generator],
     design: BatchDesign,
     counts: MarkCounts,
     theta: np.ndarray,
     rates: tuple[np.ndarray, np.ndarray],
 ) -> tuple[np.ndarray, MarkCounts]:
-    """The numbers alive by mark, and a new study with the releases of ``counts``. Each count loses
-    the share to removals that it really did."""
+    """For each generator, the numbers alive by mark and a new study with the releases of
+    ``counts``. Each count loses the share to removals that it really did."""
     chains = design.chains
     observed = chains.cells(design.counts)
     share = chains.removed_share(observed)
     if share is not None and observed.removed is not None:
         usual = observed.removed.sum() / max(observed.recaptures.sum(), 1)
         share = np.where(observed.recaptures > 0, share, usual)
-    drawn = chains.draw(rng, chains.cells(counts), *rates, share)
-    alive, seen, removed = chains.by_mark(np.array(drawn))
+    cells = chains.cells(counts)
+    drawn = np.array([chains.draw(rng, cells, *rates, share) for rng in rngs])
+    alive, seen, removed = chains.by_mark(drawn.swapaxes(0, 1))
     return alive, MarkCounts(
-        counts.released,
+        np.repeat(counts.released[None], len(rngs), axis=0),
         np.where(np.isnan(design.counts.recaptures), np.nan, seen),
         None,
         None if design.counts.removed is None else removed,
-        draw_trial(rng, design, theta),
+        None if design.trial is None else np.array([draw_trial(x, design, theta) for x in rngs]),
     )
 
 

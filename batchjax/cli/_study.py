@@ -31,7 +31,13 @@ def show_study(result: Result, folder: Path, json: bool) -> None:
                 summary = summary.loc[sorted(i for _, rows in main for i in rows.index)]
                 tell("Of quantities that vary in time, only the middle occasion is shown here.")
             shown = summary[[*varying(summary), *_SHOWN, *_COUNTS]]
-            result = replace(result, tables={**result.tables, "summary": shown})
+            is_usual = (result.provenance["device"], result.provenance["precision"]) == (
+                "cpu",
+                "float64",
+            )
+            result = replace(
+                result, tables=({} if is_usual else {**result.tables}) | {"summary": shown}
+            )
         tell(f"Wrote summary.csv, replicates.csv and plots in {folder}.")
     else:
         tell(f"This shard is finished. When all are, join them: batchjax merge {folder}")

@@ -162,7 +162,9 @@ def in_lanes(
     with jax.enable_x64(x64):
         if count == lanes:
             return jax.tree.map(np.asarray, program(*each, *shared))
-        chunks = np.resize(np.arange(count), (ceil_div(count, lanes), lanes))
+        chunks: list[Any] = [slice(end - lanes, end) for end in range(lanes, count + 1, lanes)]
+        if count % lanes:
+            chunks.append(np.arange(count - count % lanes, count - count % lanes + lanes) % count)
         parts = [program(*rows_of(each, chunk), *shared) for chunk in chunks]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 

@@ -20,40 +20,47 @@ _DECAYS = np.array([0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 0.98])
 _MANY_PARAMETERS = 100  # from here on, gradients alone are the cheaper way to get close
 
 
-def rough_rates(design: BatchDesign, cells: ChainCounts, retained: Any) -> dict[str, float]:
-    """Constant rates for one data set: from how fast its recaptures fall off, or where there are
-    removals or further releases, the best of a few by their expected counts."""
-    chains, recaptures, retention = design.chains, cells.recaptures, design.specification.retention
+def rough_start(objective: MarkedObjective) -> np.ndarray:
+    """``[data set, parameter]`` for the marked animals alone, at constant rates: from how fast the
+    recaptures fall off, or with removals or further releases, the best of a few."""
+    design, cells, retention = (
+        objective.design,
+        objective.cells,
+        objective.design.specification.retention,
+    )
+    kept = np.full(len(cells.released), retention if isinstance(retention, float) else 1.0)
     if (trial := design.trial) is not None:
         ages, checked = trial
-        retention = np.exp(-((checked - retained).sum() + 0.5) / (checked @ ages))
-    retention = retention if isinstance(retention, float) else 1.0
+        kept = np.exp(-((checked - objective.counts.retained).sum(axis=1) + 0.5) / (checked @ ages))
     if cells.net is None and design.specification.lead is None and design.grid.gaps.all():
-        pairs = design.taken[:, 1:] & design.taken[:, :-1]
-        decay = (recaptures[:, 1:][pairs].sum() + 1) / (recaptures[:, :-1][pairs].sum() + 2)
-        decay = float(np.clip(decay, 0.1, 0.98))
-        at_risk = cells.so_far * design.taken * decay ** np.arange(1, design.taken.shape[1] + 1)
-        capture = min((recaptures.sum() + 0.5) / (at_risk.sum() + 1), 0.9)
-        phi = decay ** (1 / design.grid.gaps.mean())
+        phi, capture = _from_decay(design, cells)
     else:
-        rates = _DECAYS ** (1 / design.grid.gaps.mean())
-        survival, captures = rates[:, None, None] ** chains.gap, np.zeros((len(rates), 1, 1))
-        for _ in range(3):  # removals make the number alive depend on capture
-            alive = chains.alive_moments(cells, survival, captures + 0 * survival)[0] * design.taken
-            captures = np.minimum(
-                (recaptures.sum() + 0.5) / (alive.sum((1, 2), keepdims=True) + 1), 0.9
-            )
-        expected = alive * captures + 1e-300
-        best = (recaptures * np.log(expected) - expected).sum(axis=(1, 2)).argmax()
-        phi, capture = rates[best], captures[best].item()
-    return {"phi": min(phi / retention, max(phi, 0.98)), "p": capture, "retention": retention}
+        phi, capture = np.transpose(
+            [_best_of_few(design, rows_of(cells, i)) for i in range(len(kept))]
+        )
+    rates = {"phi": np.minimum(phi / kept, np.maximum(phi, 0.98)), "p": capture, "retention": kept}
+    return design.marked.constant_starts(rates)
 
 
-def rough_start(objective: MarkedObjective) -> np.ndarray:
-    """``[data set, parameter]`` for the marked animals alone, from ``rough_rates``."""
-    design, each = objective.design, (objective.cells, objective.counts.retained)
-    rates = (rough_rates(design, *rows_of(each, row)) for row in range(len(objective.released)))
-    return np.array([design.marked.start(own) for own in rates])
+def _from_decay(design: BatchDesign, cells: ChainCounts) -> tuple[np.ndarray, np.ndarray]:
+    seen, pairs = cells.recaptures, design.taken[:, 1:] & design.taken[:, :-1]
+    later, earlier = (x[:, pairs].sum(axis=1) for x in (seen[..., 1:], seen[..., :-1]))
+    decay = np.clip((later + 1) / (earlier + 2), 0.1, 0.98)
+    at_risk = (cells.released @ design.taken) * decay[:, None] ** np.arange(1, seen.shape[-1] + 1)
+    capture = np.minimum((seen.sum(axis=(1, 2)) + 0.5) / (at_risk.sum(axis=1) + 1), 0.9)
+    return decay ** (1 / design.grid.gaps.mean()), capture
+
+
+def _best_of_few(design: BatchDesign, cells: ChainCounts) -> tuple[float, float]:
+    """For one data set, by their expected counts."""
+    chains, seen, rates = design.chains, cells.recaptures, _DECAYS ** (1 / design.grid.gaps.mean())
+    survival, captures = rates[:, None, None] ** chains.gap, np.zeros((len(rates), 1, 1))
+    for _ in range(3):  # removals make the number alive depend on capture
+        alive = chains.alive_moments(cells, survival, captures + 0 * survival)[0] * design.taken
+        captures = np.minimum((seen.sum() + 0.5) / (alive.sum((1, 2), keepdims=True) + 1), 0.9)
+    expected = alive * captures + 1e-300
+    best = (seen * np.log(expected) - expected).sum(axis=(1, 2)).argmax()
+    return rates[best], captures[best].item()
 
 
 def starting_values(objective: MarkedObjective) -> np.ndarray:

@@ -6,9 +6,10 @@ import numpy as np
 
 from batchjax.batch.design import BatchDesign
 from batchjax.batch.joint.counts import Unmarked
-from batchjax.batch.simulate import draw_study
+from batchjax.batch.simulate import draw_studies
 from batchjax.data.batch import MarkCounts
 from batchjax.errors import InputError
+from batchjax.inference.compiled import rows_of
 
 _TOO_MANY = 1e15  # whole numbers are exact in float64 up to about here
 
@@ -149,7 +150,7 @@ class UnmarkedProcess:
             scale = marked / np.maximum(self.marked, 1)
             ends = np.round(np.cumsum(counts.released, axis=1) * scale[:, None])
             counts = counts._replace(released=np.diff(ends, axis=1, prepend=0))
-        _, study = draw_study(rng, design, counts, theta, design.rates(theta))
+        study = rows_of(draw_studies([rng], design, counts, theta, design.rates(theta))[1], 0)
         caught += np.nansum(study.recaptures, axis=1)
         return study._replace(caught=np.where(self.observed.sampled, caught, np.nan))
 

@@ -47,7 +47,8 @@ def _estimate(totals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return coverage_estimate(catches, first, second, totals[-1])
 
 
-_slope = jax.grad(lambda totals: _estimate(totals)[0])
+def _slope(totals: jax.Array) -> jax.Array:
+    return jax.grad(lambda x: _estimate(x)[0])(totals)
 
 
 def estimate_totals(totals: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from batchjax.inference.placed import current_placement
 from batchjax_kernels.robust import estimators, roots
 from batchjax_kernels.robust.roots import FALLS, RISES, ROOT, STEPS, UNFINISHED, Tallies, Within
 
-_MOST_LANES = 1024  # Periods solved together; more would leave the cache
+_MOST_LANES = 2048  # Periods solved together; more would leave the cache
 _ACCELERATOR_ROOM = 64  # Times as many
 _MANY = 384  # Beyond this many periods, it pays to optimise the program
 _FIRST_STEPS = 7  # Enough for nearly every root
