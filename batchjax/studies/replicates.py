@@ -29,7 +29,9 @@ class Task(NamedTuple):
     precision: str = "float64"
 
 
-def task_for(plan: Plan, chunk: Chunk, device: str | None, precision: str) -> Task:
+def task_for(
+    plan: Plan, chunk: Chunk, device: str | None = None, precision: str = "float64"
+) -> Task:
     own = replace(plan, scenarios=[plan.scenarios[chunk.scenario - 1]])
     return Task(own, chunk, device, precision)
 
