@@ -10,7 +10,7 @@ import itertools
 import os
 import sys
 import tempfile
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -94,12 +94,13 @@ def loach(file: Path, with_peer: bool, skip_joint: bool) -> None:
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
         cold, *cached = (command(cache, file) for _ in range(4))
         cold_both = command(other, file, *both)
-    whole, inner = {}, {}
+    whole, inner, run_peer = {}, {}, lru_cache(in_r)
     for name, (options, call, model, target) in models.items():
         own = ours[name]
         if with_peer:
             print(f"Ours takes {own.warm:.3g} s for {name}; now the peer.", file=sys.stderr)
-            inner[name], whole[name], loglik = in_r(PEER.format(file=file, call=call, model=model))
+            script = PEER.format(file=file, call=call, model=model)
+            inner[name], whole[name], loglik = run_peer(script)
             print(
                 f"Log-likelihood {own.result.loglik:.4f}; the peer's {loglik:.4f}", file=sys.stderr
             )
