@@ -12,7 +12,7 @@ from batchjax.batch.fit import fit
 from batchjax.data.batch.read import read_batch
 from batchjax.data.covariates import read_columns
 from batchjax.data.histories.read import read_histories
-from batchjax.data.inputs import Inputs, keywords
+from batchjax.data.inputs import Inputs, keywords, tells_what_was_read
 from batchjax.errors import InputError
 from batchjax.histories import open as open_models
 from batchjax.histories import robust as robust_models
@@ -93,6 +93,7 @@ FAMILIES = {
 
 
 @shows_progress("Comparing")
+@tells_what_was_read
 def compare(
     data: Any,
     models: str | Sequence[str] | None = None,
@@ -129,7 +130,7 @@ def compare(
     _refuse_misfits(family, options)
     inputs = Inputs({name: options.pop(name, None) for name in keywords(family.read)})
     data = inputs.data(data, family.read, family.fit)
-    options |= inputs.spelling | dict(family.chosen)
+    options |= inputs.of_other_tables | dict(family.chosen)
     named = [models] if isinstance(models, str) else models or family.standard
     each = [options | family.options(model) for model in named]
     if chat != "estimate":

@@ -15,7 +15,7 @@ from batchjax.batch.specification import Specification
 from batchjax.data.batch import MarkCounts
 from batchjax.data.batch.marks import at_large
 from batchjax.data.batch.read import read_batch
-from batchjax.data.inputs import Inputs
+from batchjax.data.inputs import Inputs, tells_what_was_read
 from batchjax.errors import EstimationError, InputError
 from batchjax.inference.fixed import Fixes
 from batchjax.inference.placed import current_placement, placed, run_placed
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 
 @shows_progress("Fitting")
+@tells_what_was_read
 def fit(
     data: Any,
     *,
@@ -227,5 +228,5 @@ def check_possible(design: BatchDesign) -> None:
     survival = survival[design.cell_rows[0]] ** design.chains.gap
     if len(cohorts := impossible_cohorts(design, survival, p[design.cell_rows[1]])):
         place = ", ".join(f"{key} {values[0]}" for key, values in design.labels(cohorts).items())
-        fixes = ", ".join(design.specification.fix or ())
+        fixes = design.held(design.specification.fixes)
         raise InputError(f"The counts of {place} are impossible with {fixes}.")

@@ -21,7 +21,7 @@ def batch_grid(data: Batches, specification: Specification) -> Grid:
     survival within a period, and from one to the next it runs from start to start."""
     tables = list(specification.covariates or ())
     taken = {*BUILT_IN, *(name for table in tables for name in table)}
-    own = {} if isinstance(data, BatchData) else data.covariates or {}
+    own = data.covariates or {}
     if own := {x: np.ravel(np.array(v, object)).tolist() for x, v in own.items() if x not in taken}:
         group = {"group": np.repeat(data.groups, data.occasions).tolist()} if data.groups else {}
         tables.append(group | own)

@@ -34,15 +34,24 @@ READING = {
         "name", "triangle, square, long or marks; for histories columns, ch, inp or events."
     ),
     "sheet": text("name", "The workbook's sheet: its name, or number from 1."),
+    "range": text("cells", "The part of the sheet to read, such as A3:G60."),
+    "columns": text("roles", "What columns are, as in 'id=PIT,date=Date captured'."),
     "encoding": text("name", "The text encoding, such as cp1252."),
     "decimal": text("point|comma", "The decimal mark."),
     "date_order": text("dmy|mdy|ymd", "How to read a date such as 03/04/2020."),
     "blanks": text("zero|missing", "What an empty cell stands for."),
 }
+BATCH_READING = READING | {
+    "visits": text("file|sheet", "A table of the visits, where FILE has only the recaptures."),
+}
 HISTORY_READING = READING | {
+    "loss_code": text("code", "What stands in a history for a loss on capture, such as 2."),
+    "live": switch("--live", "These are live recaptures, though they look like live/dead pairs."),
     "groups": text("names", "Names for a .inp file's groups, or a table's group columns."),
     "occasions": flag(int, "The length of a history, where leading zeros were lost."),
-    "occasion_length": text("span", "Cut an event log into occasions of this length, such as 1d."),
+    "occasion_length": text(
+        "span", "Cut an event log into occasions of this length, such as 1d or 1y."
+    ),
     "period_length": text("span", "Cut an event log into periods of this length, such as 7d."),
     "period_gap": text("span", "Start a new period after a gap of this length, such as 10d."),
     "start": text("date", "When an event log's first occasion starts."),
@@ -104,7 +113,7 @@ ROBUST = {
     "shape": text("number", "The parameter of poisson (by default 2) or gamma (3.5)."),
     "variance": text("name", "autodiff (the default), closed-form, cla, alt or bootstrap."),
 }
-ANY_ANALYSIS = VARIABLES | LINKS | INFERENCE | BATCH | ROBUST | HISTORY_READING
+ANY_ANALYSIS = VARIABLES | LINKS | INFERENCE | BATCH | ROBUST | BATCH_READING | HISTORY_READING
 WORKERS = {
     "scheduler": text("address", "Run on the Dask scheduler at this address."),
     "workers": flag(int, "Start this many Dask workers; 0 for none."),

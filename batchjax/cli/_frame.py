@@ -156,6 +156,8 @@ def _report(error: BaseException, *, debug: bool) -> int:
         traceback.print_exception(error)
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED
+    for description in getattr(error, "__notes__", ()) if isinstance(error, BatchjaxError) else ():
+        tell(description)
     if isinstance(error, BatchjaxError):
         tell(f"error: {error}")
         return NO_ESTIMATE if isinstance(error, EstimationError) else BAD_INPUT

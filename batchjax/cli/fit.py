@@ -19,7 +19,7 @@ _OWN = {
 _MODEL = flags.RATES | flags.VARIABLES | flags.LINKS | flags.BATCH
 
 
-@analysis(_MODEL | flags.INFERENCE | flags.PREDICT | _OWN | flags.READING)
+@analysis(_MODEL | flags.INFERENCE | flags.PREDICT | _OWN | flags.BATCH_READING)
 def command(file: File, options: Options) -> "bj.Result":
     """Estimate survival, capture and abundance from batch marks."""
     return bj.fit(file, **options)

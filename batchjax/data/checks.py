@@ -78,3 +78,11 @@ def same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
     if a is None or b is None:
         return a is b
     return np.array_equal(a, b, equal_nan=a.dtype.kind == b.dtype.kind == "f")
+
+
+def first_rows(at: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row that gives each place, or -1, and which rows repeat an earlier one's place."""
+    row = np.full(shape, -1)
+    places, firsts = np.unique(np.ravel_multi_index(at, shape), return_index=True)
+    row.flat[places] = firsts
+    return row, row[at] != np.arange(len(at[0]))

@@ -10,19 +10,20 @@ import numpy as np
 
 from batchjax.data.batch import Batches
 from batchjax.data.histories import HistoryData
-from batchjax.data.tables import cells, dates
+from batchjax.data.tables import cells, dates, roles
 from batchjax.data.tables.cells import NUMBER, TEXT
 from batchjax.data.tables.occasions import are_dates
+from batchjax.data.tables.reading import Reading
 from batchjax.data.tables.records import Records, first_full_row, header_with
 from batchjax.data.tables.sources import read_table
-from batchjax.data.tables.table import Reading, Table
+from batchjax.data.tables.table import Table
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
 
 Data = Batches | HistoryData
 
 _KEYS = {
-    "group": cells.GROUP,
+    "group": roles.GROUP,
     "cohort": ("cohort", "release", "releaseoccasion", "releasedate"),
     "occasion": ("occasion", "occ"),
 }
@@ -60,6 +61,7 @@ def read_covariates(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> list[dict[str, list[Any]]]:
     """Read a table of covariates, or a list of tables, into a form that JSON can hold.
 
@@ -68,13 +70,21 @@ def read_covariates(
     several = isinstance(source, list | tuple) and not any(
         isinstance(item, list | tuple) for item in source
     )
-    return [
-        item
-        if isinstance(item, _Columns)
-        else _read_one(item, Reading("", sheet, encoding, decimal, date_order))
-        for item in (source if several else [source])
-        if item is not None and not (isinstance(item, Mapping) and not item)
-    ]
+    tables: list[dict[str, list[Any]]] = []
+    absent = dict(columns or {})
+    for item in source if several else [source]:
+        if isinstance(item, _Columns):
+            tables.append(item)
+            absent = {}
+        elif item is not None and not (isinstance(item, Mapping) and not item):
+            reading = Reading("", sheet, encoding, decimal, date_order, columns=dict(columns or {}))
+            tables.append(_read_one(item, reading))
+            absent = {role: x for role, x in absent.items() if role in reading.columns}
+    for role, heading in absent.items():
+        raise InputError(
+            f"--columns names {quoted(heading)} for {role}, but no covariates have it."
+        )
+    return tables
 
 
 def read_columns(source: Any, **options: Any) -> dict[str, np.ndarray]:
@@ -99,6 +109,7 @@ def _records(source: Any, reading: Reading) -> Records:
     table = read_table(source, reading)
     if isinstance(source, Mapping):
         reading.name = "the covariates"
+    table = roles.give_roles(table, ("date", *_KEYS), leave_absent=True)
     start = 0 if table.lines[0] == 0 else header_with(table, _KEY_NAMES)
     records = Records.below(table, first_full_row(table) if start is None else start)
     if table.lines[0] and _is_units(records.body):

@@ -1,6 +1,7 @@
 """Phrases that messages and descriptions share."""
 
 from collections.abc import Iterable
+from typing import Any
 
 
 def counted(number: float, noun: str, plural: str | None = None) -> str:
@@ -25,7 +26,14 @@ def quoted(text: object) -> str:
     return f"'{printable(text if len(text) <= 50 else text[:47] + '...')}'"
 
 
-def description(source: str | None, summary: str, details: list[str], notes: Iterable[str]) -> str:
-    """The lines that open every analysis."""
-    first = f"Read {printable(source)}: {summary}" if source else f"Data: {summary}"
-    return "\n".join([first, *(f"  {d}" for d in details), *(f"  Note: {n}" for n in notes)])
+def description(data: Any, totals: str, details: list[str]) -> str:
+    """The lines that open every analysis, with the data's source, layout, notes and warnings."""
+    summary = f"{data.layout} layout, {totals}." if data.layout else f"{totals}."
+    first = f"Read {printable(data.source)}: {summary}" if data.source else f"Data: {summary}"
+    notes = [f"Note: {x}" for x in data.notes] + [f"Warning: {x}" for x in data.warnings]
+    return "\n  ".join([first, *details, *notes])
+
+
+def without_warnings(description: str) -> str:
+    """For a result, which lists the data's warnings with its own."""
+    return description.partition("\n  Warning: ")[0]

@@ -1,6 +1,6 @@
 """The sufficient statistics of capture histories, in one pass over their captures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Statistics(NamedTuple):
         v: Those of them that were caught in no later period, losses included.
         w: Animals caught before the period, and again in it or later.
         lost: Animals that were caught in the period and not released.
+        censored: Those of them lost on each occasion, by their number of captures in the period.
+            None where there are no losses, or no period has a second occasion.
     """
 
     catches: Any
@@ -37,6 +39,24 @@ class Statistics(NamedTuple):
     v: Any
     w: Any
     lost: Any
+    censored: Any = None
+
+    def map(self, function: Callable[[Any], Any]) -> "Statistics":
+        return Statistics(*(None if array is None else function(array) for array in self))
+
+    @staticmethod
+    def stacked(sets: Sequence["Statistics"]) -> "Statistics":
+        """Along a new first axis. All of them must have losses, or none."""
+        fields = zip(*sets, strict=True)
+        return Statistics(*(None if each[0] is None else np.array(each) for each in fields))
+
+    @property
+    def gone(self) -> Any:
+        """The animals lost before each occasion of the period."""
+        if self.censored is None:
+            return np.zeros_like(self.catches)
+        losses = self.censored.sum(-1)
+        return losses.cumsum(-1) - losses
 
 
 def group_index(data: HistoryData) -> tuple[list[str | None], np.ndarray]:
@@ -89,6 +109,10 @@ def summarise(
     last = np.diff(row, append=-1) != 0
     u = tally(cell, animals * (np.diff(row, prepend=-1) != 0), count)
     v = tally(cell, animals * last, count)
+    lost, censored = animals * (last & data.lost[row]), None
+    if longest > 1 and lost.any():
+        ends = slot[starts + times - 1] * longest + times - 1
+        censored = tally(ends, lost, count, longest, longest)
     statistics = Statistics(
         catches=tally(slot, weight, count, longest),
         first=tally(slot[starts], animals, count, longest),
@@ -98,9 +122,10 @@ def summarise(
         u=u,
         v=v,
         w=np.cumsum(u - v, axis=-1) - (u - v),
-        lost=tally(cell, animals * (last & data.lost[row]), count),
+        lost=tally(cell, lost, count),
+        censored=censored,
     )
-    return Statistics(*(array[0] for array in statistics)) if group is None else statistics
+    return statistics.map(lambda array: array[0]) if group is None else statistics
 
 
 def _sampled(data: HistoryData, index: np.ndarray, groups: int) -> np.ndarray:

@@ -4,6 +4,7 @@ The cost does not depend on the number of animals, and is linear in the number o
 occasions of a robust design are here its primary periods.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,18 +39,19 @@ def draw_turnover(
     arrivals: np.ndarray,
     *,
     marked_on_arrival: bool = False,
-    loss: np.ndarray | float = 0.0,
+    loss: np.ndarray | float | Callable[[int, np.ndarray], np.ndarray] = 0.0,
 ) -> Turnover:
     """Draw ``count`` studies of every row, with ``survival`` over each whole interval.
 
     ``arrivals`` are the means of Poisson numbers, or if ``marked_on_arrival`` the very numbers
-    first caught. ``loss`` is the chance that an animal caught is not released.
+    first caught. ``loss`` is the chance that an animal caught is not released, or a function
+    that draws the number lost from an occasion's index and its catch.
 
     Whether an animal will ever be seen again is drawn when it is caught, and its later course is
     drawn given that. So the last captures v are known without following each cohort.
     """
     rows, occasions = p.shape
-    chi, loss = last_sight(survival, p), np.broadcast_to(loss, p.shape)
+    chi = last_sight(survival, p)
     never = (1 - p) * chi
 
     def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -65,7 +67,9 @@ def draw_turnover(
             unmarked = unmarked + arrived
             u = rng.binomial(unmarked, p[:, i])
         n = u + rng.binomial(awaited, share(p[:, i], 1 - never[:, i]))
-        lost = rng.binomial(n, loss[:, i])
+        lost = (
+            loss(i, n) if callable(loss) else rng.binomial(n, np.broadcast_to(loss, p.shape)[:, i])
+        )
         vanished = rng.binomial(n - lost, np.minimum(chi[:, i], 1))
         found[..., i] = n, u, lost + vanished, lost, unmarked + awaited + hidden, arrived
         if i + 1 < occasions:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.data.limits import MAX_PARAMETERS
+from batchjax.data.wording import listed
 from batchjax.errors import InputError
 from batchjax.inference.effects import Effect, Levels, Spline
 from batchjax.inference.fixed import Fix
@@ -17,6 +18,7 @@ from batchjax.inference.formula import Formula, Grouping, Matrix
 from batchjax.inference.links import LINKS, Link
 
 _MAX_DESIGN_ENTRIES = 200_000_000
+_CAPTURES = ("p", "c")
 _DEPENDENT = 1e-10  # the share of a column that earlier ones leave, if they span it
 
 
@@ -54,6 +56,7 @@ class Block:
     to_coefficients: np.ndarray  # [term, size]; a row of zeros marks an aliased term
     effects: tuple[Effect, ...] = ()
     mean_keys: tuple[str, ...] = ()  # the labels that the mean rate varies with
+    idle: tuple[int, ...] = ()  # the rows held at 0 by an offset of log(0), as for no effort
 
     @property
     def name(self) -> str:
@@ -83,6 +86,10 @@ class Block:
         """The degrees of freedom of the mean rate: one fewer than any random effect's levels."""
         grouped = [x for x in self.effects if not (x.is_smooth or x.local)]
         return min((len(x.names) - 2.0 for x in grouped), default=np.inf)  # one name is spare
+
+    def idle_places(self) -> str:
+        labels = [self.label(row) for row in self.idle]
+        return listed(" ".join(f"{k} {v}" for k, v in list(x.items())[1:]) for x in labels)
 
     def mean_rows(self) -> np.ndarray:
         """A row for each value of the mean rate."""
@@ -178,6 +185,14 @@ def build_block(
     terms = Matrix(np.zeros((0, 0)), np.zeros(0), (), None)
     if len(free):
         terms = formula.matrix(columns, len(free))
+    idle = np.zeros(len(first), bool)
+    if formula.parameter in _CAPTURES and np.isneginf(terms.offset).any():
+        idle[free] = np.isneginf(terms.offset)
+        columns = {name: values[~idle[free]] for name, values in columns.items()}
+        fixed[idle], free = 0.0, free[~idle[free]]
+        if not len(free):
+            raise formula.error("its offset is the log of 0 everywhere, so nothing can be caught.")
+        terms = formula.matrix(columns, len(free))
     if not (finite := np.isfinite(np.column_stack([terms.values, terms.offset]))).all():
         row, column = np.argwhere(~finite)[0]
         term = (*terms.terms, "the offset")[column]
@@ -210,6 +225,7 @@ def build_block(
         to_coefficients,
         effects,
         tuple(key for key in row_labels if key in mean_keys),
+        tuple(np.flatnonzero(idle).tolist()),
     )
 
 

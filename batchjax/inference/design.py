@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from batchjax.inference.fixed import Fix
 from batchjax.inference.formula import Formula
 from batchjax.inference.parameters import Parameters, Target
 
@@ -72,6 +73,21 @@ class Design:
     sample_size: tuple[float, str] = (np.nan, "")
     settings: dict[str, Any] = field(default_factory=dict)
     totals: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.notes = self.notes + [
+            f"There was no effort at {block.idle_places()}, so {name} is held at 0 there, as on an "
+            "occasion that was not sampled."
+            for name, block in self.parameters.blocks.items()
+            if block.idle
+        ]
+
+    def held(self, fixes: Iterable[Fix]) -> str:
+        """What holds parameters at a value, for a message. It is empty if nothing does."""
+        idle = [
+            f"no effort at {x.idle_places()}" for x in self.parameters.blocks.values() if x.idle
+        ]
+        return ", ".join([*(fix.text for fix in fixes), *idle])
 
     @property
     def reported(self) -> list[str]:

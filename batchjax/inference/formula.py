@@ -197,7 +197,7 @@ def _parse(text: str) -> tuple[Any, tuple[str, ...]]:
         if not re.fullmatch(r"\d(\.\d+)?", power) or float(power) > _MAX_POWER:
             raise InputError(f"a power must be a plain number up to {_MAX_POWER}.")
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(_with_powers(text))
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         cause = re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", str(error)).splitlines()[0]
         raise InputError(f"it cannot be read. {cause}") from None
@@ -211,6 +211,18 @@ def _parse(text: str) -> tuple[Any, tuple[str, ...]]:
             elif factor.eval_method.value == "python":
                 names.update(dict.fromkeys(_check_expression(factor.expr)))
     return parsed, tuple(names)
+
+
+def _with_powers(text: str) -> str:
+    """Within a call, as in R's ``I(x^2)``, a caret is a power. Elsewhere it crosses terms."""
+    parts, in_call = [], [False]
+    for token in re.findall(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\w\s*\(|.", text, re.DOTALL):
+        if token[-1] in "({" and token[0] not in "`'\"":
+            in_call.append(in_call[-1] or token != "(")
+        elif token in ")}" and len(in_call) > 1:
+            in_call.pop()
+        parts.append("**" if token == "^" and in_call[-1] else token)
+    return "".join(parts)
 
 
 def _check_expression(code: str) -> list[str]:

@@ -53,12 +53,19 @@ class Grid:
     @classmethod
     def over(cls, data: Batches | HistoryData, times: Any, per: float, covariates: Any) -> Grid:
         """The occasions and groups of ``data``, with tables of covariates laid over them."""
+        of_groups = {
+            name: Covariate(
+                np.array([[x[g]] * data.occasions for g in data.groups], object), ("group",)
+            )
+            for name, x in (getattr(data, "group_columns", None) or {}).items()
+            if data.groups and name not in BUILT_IN
+        }
         return cls(
             data.occasions,
             groups=data.groups,
             times=None if times is None else np.array(times),
             per=per,
-            covariates=align(covariates, data) if covariates else {},
+            covariates=of_groups | (align(covariates, data) if covariates else {}),
         )
 
     @property

@@ -20,6 +20,8 @@ from batchjax.data.histories import HistoryData
 Note = dict[str, Any] | None
 
 _DATA: dict[str, Any] = {"BatchData": BatchData, "MarkData": MarkData, "HistoryData": HistoryData}
+# Left out where they are empty, so that release 0.1 can still read such data.
+_LATER_FIELDS = {"removed", "covariates", "warnings", "group_columns"}
 _DATES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
 _MISSING: dict[str, Any] = {"NA": pd.NA, "NaT": pd.NaT}
 _ELEMENTS: dict[str, set[type]] = {
@@ -55,8 +57,9 @@ def encode(value: Any) -> tuple[Any, Note]:
         arguments = {
             field.name: getattr(value, field.name) for field in fields(value) if field.init
         }
-        if arguments.get("removed", ()) is None:  # so that release 0.1 can still read it
-            del arguments["removed"]
+        for name in _LATER_FIELDS & arguments.keys():
+            if arguments[name] is None or not len(arguments[name]):
+                del arguments[name]
         plain, note = encode(arguments)
         return plain, _note(type(value).__name__, fields=note)
     if isinstance(value, datetime.date):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from batchjax.data.wording import without_warnings
 from batchjax.report.tables import MISSING, is_missing, number, phrase
 from batchjax.sizes import format_size
 from batchjax.status import BOUNDARY, UNIDENTIFIED
@@ -98,8 +99,11 @@ def title(result: Result) -> str:
 def what_was_read(result: Result) -> str:
     """The data in a few lines. A result of many data sets keeps these lines, and not the data."""
     if result.data is not None:
-        return result.data.describe()
-    lines = [f"{name}: {text}" for name, text in result.diagnostics.get("read", {}).items()]
+        return without_warnings(result.data.describe())
+    lines = [
+        f"{name}: {without_warnings(text)}"
+        for name, text in result.diagnostics.get("read", {}).items()
+    ]
     if len(lines) > _MOST_DATA_SETS:
         lines[_MOST_DATA_SETS:] = [f"... and {len(lines) - _MOST_DATA_SETS} more data sets"]
     return "\n".join(lines)

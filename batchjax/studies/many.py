@@ -60,14 +60,15 @@ def fit_many(
     refuse_unknown(options, [*takes, *reads], f"The analysis {analysis}")
     reading = {name: value for name, value in options.items() if name in reads}
     fitting = {name: value for name, value in options.items() if name in takes}
-    fitting |= Inputs(reading).spelling
+    inputs = Inputs(reading)
+    fitting |= inputs.of_other_tables
     cluster = choose_cluster({}, scheduler, workers, options.get("device"))
     if cluster and cluster.device:
         fitting["device"] = cluster.workers_device
 
     outcomes: dict[str, Any] = {}
     for name, source in _named(data):
-        found = _attempt(reader, source, **reading)
+        found = _attempt(reader, source, **inputs.options)
         split = by_group and not isinstance(found, Exception) and found.groups
         for label, part in _groups(name, found) if split else [(name, found)]:
             if label in outcomes:
@@ -126,19 +127,16 @@ def _tables_in(folder: Path) -> list[Path]:
 
 def _groups(name: str, data: Batches | HistoryData) -> Iterator[tuple[str, Any]]:
     for place, group in enumerate(data.groups or ()):
+        fields: tuple[str, ...]
+        own: dict[str, Any] = {"groups": None}
         if isinstance(data, BatchData):
-            fields: tuple[str, ...]
-            own: dict[str, Any] = {"groups": None}
             fields, rows = ("releases", "recaptures", "caught", "removed"), place
         elif isinstance(data, MarkData):
-            covariates = {key: values[place] for key, values in (data.covariates or {}).items()}
-            own = {"groups": None, "covariates": covariates or None}
             fields, rows = ("released", "recaptures", "unmarked", "removed", "lines"), place
         else:
-            rows = data.group == group
-            covariates = {key: values[rows] for key, values in (data.covariates or {}).items()}
-            own = {"group": None, "covariates": covariates or None}
-            fields = ("histories", "freq", "lost")
+            own = {"group": None, "group_columns": None}
+            fields, rows = ("histories", "freq", "lost"), data.group == group
+        own["covariates"] = {key: x[rows] for key, x in (data.covariates or {}).items()} or None
         own |= {key: getattr(data, key)[rows] for key in fields if getattr(data, key) is not None}
         yield f"{name}: {group}", _attempt(replace, data, **own)
 

@@ -83,7 +83,7 @@ class Sample:
             periods, skipped = self.source.periods[first:stop], sum(self.source.periods[:first])
             occasions = slice(skipped, skipped + sum(periods))
             each = [_summarised(draw.counts[:, occasions], periods) for draw in self.draws]
-            self._statistics[first, stop] = Statistics(*map(np.array, zip(*each, strict=True)))
+            self._statistics[first, stop] = Statistics.stacked(each)
         return self._statistics[first, stop]
 
 
@@ -98,4 +98,4 @@ def _summarised(histories: np.ndarray, periods: tuple[int, ...]) -> Statistics:
         return summarise(HistoryData(histories), periods)
     # Data with no animal are refused as input, but a replicate may well have none.
     like = summarise(HistoryData(np.ones((1, sum(periods)))), periods)
-    return Statistics(*map(np.zeros_like, like))._replace(sampled=like.sampled)
+    return like.map(np.zeros_like)._replace(sampled=like.sampled)

@@ -134,3 +134,28 @@ def behaviour_terms(
     weight = jnp.sum(jnp.where(active, first * capture + before * cost + again, 0.0))
     total = jnp.where(jnp.any(active), jnp.sum(cost), 1.0)
     return weight, jnp.where(jnp.any(active), total + jnp.log(-jnp.expm1(-total)), IMPOSSIBLE)
+
+
+def censored_weight(
+    logits: Float[Array, " occasions"],
+    effects: Float[Array, " occasions"],
+    censored: Float[Array, "occasions occasions"],
+    active: Bool[Array, " occasions"],
+) -> Float[Array, ""]:
+    """What losses on capture add to the summed log odds of the histories.
+
+    ``censored[j, k - 1]`` animals were lost on occasion j at their k-th capture. Each stands for
+    all the ways that its history could have gone on, which have the log odds G_j(k) - h_k against
+    no further capture. G is h after the last occasion, and
+    G_{j-1}(k) = log(exp G_j(k) + exp(b_j + G_j(k + 1))).
+    """
+
+    def step_back(futures: Array, occasion: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        logit, animals, is_active = occasion
+        added = jnp.sum(animals * jnp.where(animals > 0, futures - effects, 0.0))
+        caught = logit + jnp.concatenate([futures[1:], jnp.full_like(futures[:1], IMPOSSIBLE)])
+        top = jax.lax.stop_gradient(jnp.maximum(futures, caught))
+        either = top + jnp.log(jnp.exp(futures - top) + jnp.exp(caught - top))
+        return jnp.where(is_active, either, futures), added
+
+    return jnp.sum(jax.lax.scan(step_back, effects, (logits, censored, active), reverse=True)[1])

@@ -12,6 +12,8 @@ PAGE = (Path(__file__).parents[2] / "docs" / "data-formats.md").read_text(encodi
 
 def test_each_sample_reads_as_its_layout():
     described, *samples, covariates = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
+    visits, recaptures = (io.StringIO(samples.pop(4)) for _ in range(2))
+    assert read_batch(recaptures, visits=visits).recaptures[0].tolist() == [0, 16, 9]
     batches = [read_batch(io.StringIO(text)) for text in samples[:4]]
     histories = [read_histories(io.StringIO(text)) for text in samples[4:]]
     assert [data.layout for data in batches] == ["triangle", "square", "long", "marks"]

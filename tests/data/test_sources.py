@@ -62,6 +62,6 @@ def test_limits_are_checked_before_allocating(write):
     with pytest.raises(InputError, match="6,000 occasions are more than the limit of 5,000"):
         read_batch(write(long))
     with pytest.raises(InputError, match="cells are more than the limit"):
-        read_batch(write("1," * 50_000 + "\n" + "1,1\n" * 5000))
+        read_batch(write("x," * 50_000 + "\n" + "1,1\n" * 5000))
     with pytest.raises(InputError, match="occasions are more than the limit of 20,000"):
         read_histories(write("ch\n1\n10\n"), occasions=10**9)

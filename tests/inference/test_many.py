@@ -16,7 +16,7 @@ def draw(kind, count=12, **settings):
 
 
 def stacked(sets, periods):
-    return Statistics(*map(np.array, zip(*(summarise(x, periods) for x in sets), strict=True)))
+    return Statistics.stacked([summarise(x, periods) for x in sets])
 
 
 def assert_same(many, sets, analyse):

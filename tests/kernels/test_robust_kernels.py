@@ -19,7 +19,7 @@ def double_precision():
 
 
 def tallies(captures):
-    return roots.Tallies(captures[None], 0 * captures, U[1], V[1], W[1])
+    return roots.Tallies(captures[None], 0 * captures, U[1], V[1], W[1], 0.0)
 
 
 def root(captures):
@@ -50,7 +50,7 @@ def test_the_roots_lower_for_accelerators():
 
 def test_the_kernels_between_periods_lower_for_accelerators():
     def everything(theta):
-        fitted = estimators.population(theta, U, V, W)
+        fitted = estimators.population(theta, U, V, W, 0 * U)
         log_phi, twice = jax.nn.log_sigmoid(theta), fitted.p / 2
         return (
             estimators.banded_covariance(fitted, jnp.ones((3, 2, 2)), twice),

@@ -129,6 +129,66 @@ class Study:
         return np.sqrt(sizes**2 @ self.means(x) - size[:, 0]), np.sqrt(births**2 @ self.means(x))
 
 
+class LossyStudy(Study):
+    """Each capture is an animal's last with chance ``hazard``. A history that ends in a loss is
+    all the whole histories that begin like it."""
+
+    def __init__(self, periods, models, hazard, constant=False):
+        super().__init__(periods, models, constant)
+        whole, k = self.histories, sum(periods)
+        cuts = [(row, j) for row, history in enumerate(whole) for j in np.flatnonzero(history)]
+        self.source, ends = np.transpose(cuts)
+        begun = whole[self.source] * (np.arange(k) <= ends[:, None])
+        short, self.cut = np.unique(begun, axis=0, return_inverse=True)
+        self.histories = np.vstack([whole, short])
+        self.lost = np.arange(len(self.histories)) >= len(whole)
+        spared = self.histories.sum(axis=1) - self.lost
+        self.share = (1 - hazard) ** spared * np.where(self.lost, hazard, 1)
+        last = k - 1 - self.histories[:, ::-1].argmax(axis=1)
+        period = np.repeat(np.arange(self.count), periods)[last]
+        self.lost_in = (period == np.arange(self.count)[:, None]) & self.lost
+
+    def means(self, x):
+        whole = super().means(x)
+        short = np.zeros(self.lost.sum(), whole.dtype)
+        np.add.at(short, self.cut, whole[self.source])
+        return np.concatenate([whole, short]) * self.share
+
+    def given(self, x, losses):
+        """The quantities, with N less the animals that were really lost."""
+        values = super().quantities(x)
+        entries, phi, _ = self.split(x)
+        for i in range(1, self.count):
+            values[i] = (values[i - 1] - losses[i - 1]) * phi[i - 1] + entries[i]
+        return values
+
+    def standard_errors(self, x):
+        means = self.means(x)
+        losses = self.lost_in @ means
+        slopes = jacobian(lambda y: self.given(y, losses), x) @ self.influence(x)
+        slopes += jacobian(lambda y: self.given(x + 0j, y), losses) @ self.lost_in
+        variances = slopes**2 @ means
+        variances[: self.count] -= self.given(x, losses)[: self.count]
+        return np.sqrt(variances)
+
+
+def trapped(rng, size, births, phi, p, hazard, periods):
+    """Follow individuals. Returns their histories, which were lost, and the numbers alive."""
+    arrival = np.repeat(
+        np.arange(len(periods)), rng.poisson([size, *[births] * (len(periods) - 1)])
+    )
+    present, lost = np.zeros((2, len(arrival)), bool)
+    histories, alive = [], []
+    for i, occasions in enumerate(periods):
+        present = present & (rng.random(len(arrival)) < phi) | (arrival == i)
+        alive.append(present.sum())
+        for _ in range(occasions):
+            histories.append(present & (rng.random(len(arrival)) < p))
+            lost |= histories[-1] & (rng.random(len(arrival)) < hazard)
+            present = present & ~lost
+    return np.transpose(histories).astype(int), lost, np.array(alive)
+
+
 def jacobian(function, x):
     return np.column_stack([function(x + 1e-30j * e).imag * 1e30 for e in np.eye(len(x))])
 

@@ -1,5 +1,6 @@
 """The counts of a batch-mark study."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -83,7 +84,8 @@ class BatchData:
     ``j > i``; NaN there is a count that was not taken. ``caught`` is each occasion's total catch,
     marked or not. ``removed`` is as ``recaptures``, and counts those of them that were not put
     back. With ``groups``, each has a leading axis for the group. ``times`` are the occasions'
-    times, in days where they came from dates.
+    times, in days where they came from dates. ``covariates`` have the shape of ``releases``, as
+    lists.
 
     Two data sets are equal when their counts, times and groups are, wherever they came from.
     """
@@ -100,6 +102,8 @@ class BatchData:
     layout: str | None = None
     notes: tuple[str, ...] = ()
     removed: Any = None
+    covariates: Mapping[str, list[Any]] | None = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         releases = checks.float_array(self.releases, "releases")
@@ -125,6 +129,7 @@ class BatchData:
             occasion_labels=checks.checked_labels(self.occasion_labels, k, "occasion_labels"),
             cohort_labels=checks.checked_labels(self.cohort_labels, k, "cohort_labels"),
             notes=tuple(self.notes),
+            warnings=tuple(self.warnings),
             removed=removed if removed is not None and removed.any() else None,
         )
         if fault := find_fault(self.counts):
@@ -156,7 +161,6 @@ class BatchData:
 
     def describe(self) -> str:
         """What was read, and each assumption that was made in reading it."""
-        layout = f"{self.layout} layout, " if self.layout else ""
         details = []
         if self.groups:
             marked = zip(self.groups, self.releases.sum(axis=1), strict=True)
@@ -164,7 +168,9 @@ class BatchData:
         if self.times is not None:
             details.append(describe_times(self.times, self.occasion_labels))
         details += self._gaps()
-        return description(self.source, f"{layout}{self._totals()}.", details, self.notes)
+        if self.covariates:
+            details.append(f"Covariates: {listed(self.covariates)}")
+        return description(self, self._totals(), details)
 
     def _totals(self) -> str:
         parts = [counted(self.occasions, "occasion")]

@@ -6,6 +6,8 @@ from batchjax.data.batch import BatchData, Counts
 from batchjax.data.batch.counts import find_fault
 from batchjax.data.limits import check_batch_size
 from batchjax.data.tables.cells import DASH
+from batchjax.data.tables.occasions import warn_of_empty
+from batchjax.data.tables.reading import Reading
 from batchjax.data.tables.table import Table
 from batchjax.data.wording import counted, listed, quoted
 
@@ -49,6 +51,7 @@ class Draft:
             raise table.error(*divmod(int(cell), table.width), f"{fault.cause}.{advice}")
         if not releases.any():
             raise table.reading.error("no animals were marked: every release is 0 or blank.")
+        warn_of_empty_visits(table.reading, releases, counts.recaptures, counts.caught, labels)
         pick = slice(None) if self.groups else 0
         numbered = labels == tuple(str(j + 1) for j in range(k))
         return BatchData(
@@ -59,9 +62,8 @@ class Draft:
             groups=self.groups,
             occasion_labels=None if numbered else labels,
             cohort_labels=cohorts,
-            source=table.reading.name,
             layout=layout,
-            notes=tuple(table.reading.notes),
+            **table.reading.told,
         )
 
     def _releases(self, values: np.ndarray) -> np.ndarray:
@@ -120,3 +122,19 @@ class Draft:
                 f"Read {counted(unknown, what)}{where} as not sampled{why}. If nothing was "
                 "caught, write 0 or give --blanks zero."
             )
+
+
+def warn_of_empty_visits(
+    reading: Reading,
+    marked: np.ndarray,
+    recaptures: np.ndarray,
+    caught: np.ndarray | None,
+    labels: tuple[str, ...] | None,
+) -> None:
+    """``marked`` and ``caught`` are ``[group, occasion]``, and ``recaptures`` has an axis
+    between."""
+    seen = np.nansum(recaptures, axis=1) + marked + (0 if caught is None else np.nan_to_num(caught))
+    before = np.cumsum(marked, axis=1) > marked
+    taken = ~np.isnan(recaptures).any(axis=1)
+    catch = np.where((seen > 0) | (before & taken), seen, np.nan)
+    warn_of_empty(reading, catch, labels, "write NA for its counts")

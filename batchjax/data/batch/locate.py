@@ -4,19 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from batchjax.data.tables import cells, dates
+from batchjax.data.tables import cells, dates, roles
 from batchjax.data.tables.cells import BLANK, NUMBER, TEXT
 from batchjax.data.tables.records import without_footnotes
 from batchjax.data.tables.table import Table
 from batchjax.data.wording import quoted
 
-MARKED = (
-    *("marked", "released", "releases", "tagged", "numbermarked", "numberreleased"),
-    *("nmarked", "r", "ri"),
-)
 _LABELS = (
-    *cells.RELEASE,
-    *cells.GROUP,
+    *roles.RELEASE,
+    *roles.GROUP,
     *("occasion", "date", "colour", "color", "mark", "tag", "site", "label", "name", "i"),
 )
 
@@ -40,15 +36,22 @@ class Parts:
 def find_grid(table: Table, layout: str | None) -> Parts:
     if table.reading.delimiter == " ":
         table = _undo_staircase(table)
-    header, body = _split_header(_with_label_column(table), layout)
+    header: Table | None
+    if table.reading.run:
+        header, body = table.take([0]), table.take(slice(1, None))
+    else:
+        header, body = _split_header(_with_label_column(table), layout)
     body = without_footnotes(body)
     keep = body.codes.any(axis=0) | (header.codes.any(axis=0) if header else False)
     header, body = header and header.take(columns=keep), body.take(columns=keep)
     headings = header.row(0) if header else [""] * body.width
-    start = _label_columns(headings, body, layout)
-    end = _end_of_counts(headings, body, start)
+    if table.reading.run:
+        start, end = _named_run(body)
+    else:
+        start = _label_columns(headings, body, layout)
+        end = _end_of_counts(headings, body, start)
     if end - start < 2:
-        raise table.reading.error(
+        raise table.reading.unknown_layout(
             "it does not hold batch-mark counts for at least 2 occasions. Expected a triangle, a "
             "square, or columns named release, occasion and count."
         )
@@ -66,7 +69,7 @@ def find_grid(table: Table, layout: str | None) -> Parts:
 
 def _with_label_column(table: Table) -> Table:
     """Line up a table in which only the row of catches or totals has a label."""
-    labelled = table.column(0).named((*cells.CAUGHT, *cells.TOTAL))[:, 0]
+    labelled = table.column(0).named((*roles.CAUGHT, *roles.TOTAL))[:, 0]
     others = table.take(~labelled)
     if not labelled.any() or not len(others) or (others.kinds[:, 0] == TEXT).any():
         return table
@@ -97,7 +100,7 @@ def _undo_staircase(table: Table) -> Table:
         return table
     codes, widths, full = table.codes.copy(), widths.copy(), widths[top]
     for row in range(len(table)):
-        catch = cells.key(table.text(row)) in (*cells.CAUGHT, *cells.TOTAL)
+        catch = cells.key(table.text(row)) in (*roles.CAUGHT, *roles.TOTAL)
         kept = labels if row in rows else 1 if catch else 0
         heading = row == top - 1 and widths[row] == full - labels
         if widths[row] < full and (
@@ -118,7 +121,7 @@ def _first_counts(table: Table) -> tuple[int, int]:
     if not full.any():
         full = (figures == 1) & regular
     if not full.any():
-        raise table.reading.error("it has no row of counts. Is this a file of batch marks?")
+        raise table.reading.unknown_layout("it has no row of counts.")
     start = first = int(full.argmax())
     while first and figures[first - 1] == 1 and regular[first - 1]:
         column = (kinds[first - 1] == NUMBER).argmax()
@@ -165,7 +168,7 @@ def _is_numeric_header(table: Table, layout: str | None) -> bool:
     """Whether the first row numbers the occasions. No release's counts rise all along its row."""
     kinds, keys = table.take([0]).kinds[0], [cells.key(text) for text in table.row(0)]
     columns = np.flatnonzero(kinds == NUMBER)
-    if len(columns) < 2 or any(key in cells.CAUGHT for key in keys[: columns[0]]):
+    if len(columns) < 2 or any(key in roles.CAUGHT for key in keys[: columns[0]]):
         return False
     numbers = table.take([0]).values[0, columns]
     steps = np.diff(numbers)
@@ -186,9 +189,18 @@ def _is_numeric_header(table: Table, layout: str | None) -> bool:
     )
 
 
+def _named_run(body: Table) -> tuple[int, int]:
+    named = np.flatnonzero(np.isin(body.columns, body.reading.run))
+    if (np.diff(named) > 1).any():
+        raise body.reading.error("the columns of the occasions must stand side by side.")
+    if named[-1] + 1 < body.width:
+        body.reading.note(f"Ignored the columns after column {body.columns[named[-1]]}.")
+    return int(named[0]), int(named[-1]) + 1
+
+
 def _label_columns(headings: list[str], body: Table, layout: str | None) -> int:
     kinds, values = body.kinds, body.values
-    special = body.take(columns=slice(6)).named((*cells.CAUGHT, *cells.TOTAL))
+    special = body.take(columns=slice(6)).named((*roles.CAUGHT, *roles.TOTAL))
     plain = ~special.any(axis=1)
     titled = any(headings)
     for c, heading in enumerate(headings):
@@ -198,13 +210,13 @@ def _label_columns(headings: list[str], body: Table, layout: str | None) -> int:
         counting = len(steps) and (steps == 1).all() and (numbers[0] <= 1 or len(steps) > 1)
         if not (
             key in _LABELS
-            or key in MARKED
+            or key in roles.MARKED
             or (c < special.shape[1] and special[:, c].any())
             or 2 * words > max(len(numbers), 1)
             or (counting and not _names_occasion(heading, headings))
             or (titled and not heading and (kinds[:, c] != BLANK).all() and any(headings[c:]))
             or (heading and not _has_digit(heading) and all(map(_has_digit, headings[c + 1 :][:2])))
-        ) or (key in MARKED and layout == "square"):
+        ) or (key in roles.MARKED and layout == "square"):
             return c
     return body.width
 
@@ -234,7 +246,7 @@ def _end_of_counts(headings: list[str], body: Table, start: int) -> int:
             )
         numbered = sum(map(_has_digit, headings[start : end - 1])) > 1
         remarks = not (column == NUMBER).any() and (numbered or (column == TEXT).any())
-        if key in cells.TOTAL or key.startswith("total"):
+        if key in roles.TOTAL or key.startswith("total"):
             body.reading.note(f"Ignored the column of totals, {quoted(heading)}.")
         elif remarks and not _has_digit(heading) and (heading or (column == TEXT).sum() > 1):
             body.reading.note(f"Ignored column {body.columns[end - 1]}, which holds no counts.")
@@ -264,11 +276,11 @@ def _check_ragged(header: Table | None, body: Table, start: int, end: int) -> No
 
 def _without_totals(grid: Parts) -> Parts:
     """Drop totals, once they prove to be sums: a total catch under that name must not be lost."""
-    totals, counts = grid.labelled(cells.TOTAL), grid.counts
+    totals, counts = grid.labelled(roles.TOTAL), grid.counts
     values = np.nan_to_num(counts.values)
     if not totals.any() and len(values) > 2 and values[-1, :-1].any():
         totals[-1] = not grid.labels.codes[-1].any() and (values[-1] == values[:-1].sum(0)).all()
-    others = ~totals & ~grid.labelled(cells.CAUGHT)
+    others = ~totals & ~grid.labelled(roles.CAUGHT)
     since = 0
     for row in np.flatnonzero(totals).tolist():
         near = others & (np.arange(len(values)) >= since) & (np.arange(len(values)) < row)

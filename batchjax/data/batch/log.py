@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchjax.data.batch import Batches, MarkCounts, MarkData
+from batchjax.data.batch.draft import warn_of_empty_visits
 from batchjax.data.batch.long import logged_occasions
 from batchjax.data.batch.marks import at_large, find_impossible
+from batchjax.data.checks import first_rows
 from batchjax.data.limits import check_mark_size
-from batchjax.data.tables import cells
+from batchjax.data.tables import cells, roles
 from batchjax.data.tables.cells import DASH, NUMBER, TEXT
 from batchjax.data.tables.occasions import are_dates, times_beside
 from batchjax.data.tables.records import Records
@@ -20,17 +22,16 @@ from batchjax.data.wording import counted, listed, quoted
 if TYPE_CHECKING:
     import pandas as pd
 
-_MARK = ("mark", "colour", "color")
-_RELEASED = ("released", "marked")
+_RELEASED = ("released", *roles.MARKED)
 _UNMARKED = ("none", "unmarked", "wild")
-LOG_NAMES = (_MARK, cells.OCCASION, cells.CAUGHT)
+LOG_NAMES = (roles.MARK, roles.OCCASION, roles.CAUGHT)
 
 
 def read_log(records: Records) -> MarkData:
-    occasion, mark = records.need(cells.OCCASION), records.need(_MARK)
-    caught, released = records.need(cells.CAUGHT), records.need(_RELEASED)
+    occasion, mark = records.need(roles.OCCASION), records.need(roles.MARK)
+    caught, released = records.need(roles.CAUGHT), records.need(_RELEASED)
     removed, reading = records.find(("removed",)), mark.reading
-    column, date = records.find((*cells.GROUP, "site")), records.find(("date",))
+    column, date = records.find((*roles.GROUP, "site")), records.find(("date",))
     groups, group = column.levels("group") if column else ([""], np.zeros(len(mark), int))
     for each in (caught, released, removed or caught):
         each.refuse(each.columns > each.widths[:, None], "the row is ragged: it ends before this.")
@@ -79,21 +80,23 @@ def read_log(records: Records) -> MarkData:
     pick = slice(None) if len(groups) > 1 else 0
     times = times_beside(date, position, k) if date else None
     numbered = occasions.labels == tuple(str(j + 1) for j in range(k))
-    covariates = _covariates(records, row)
+    covariates = occasion_covariates(records, row)
+    unmarked = values[:, -1] if (row[:, -1] >= 0).any() else None
+    marked = counts.released.sum(axis=1)
+    warn_of_empty_visits(reading, marked, counts.recaptures, unmarked, occasions.labels)
     return MarkData(
         counts.released[pick],
         counts.recaptures[pick],
         removed=gone[row[pick, :-1]],
-        unmarked=values[pick, -1] if (row[:, -1] >= 0).any() else None,
+        unmarked=None if unmarked is None else unmarked[pick],
         marks=tuple(names),
         times=occasions.times if times is None else times,
         groups=tuple(groups) if len(groups) > 1 else None,
         covariates={name: each[pick] for name, each in covariates.items()} or None,
         occasion_labels=None if numbered else occasions.labels,
-        source=reading.name,
         layout="marks",
-        notes=tuple(reading.notes),
         lines=np.append(mark.lines, 0)[row[pick, :-1]],
+        **reading.told,
     )
 
 
@@ -107,10 +110,8 @@ def _marks(column: Table) -> tuple[list[str], np.ndarray]:
 
 def _rows(mark: Table, at: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
     """The row of each group, mark and occasion, or -1."""
-    each, row = np.arange(len(mark)), np.full(shape, -1)
-    places, firsts = np.unique(np.ravel_multi_index(at, shape), return_index=True)
-    row.flat[places] = firsts
-    for again in np.flatnonzero(row[at] != each)[:1].tolist():
+    row, repeats = first_rows(at, shape)
+    for again in np.flatnonzero(repeats)[:1].tolist():
         raise mark.error(
             again,
             0,
@@ -140,7 +141,7 @@ def _with_zeros(caught: Table, values: np.ndarray, row: np.ndarray, released: np
     return np.where(zero, 0.0, values)
 
 
-def _covariates(records: Records, row: np.ndarray) -> dict[str, list[list[Any]]]:
+def occasion_covariates(records: Records, row: np.ndarray) -> dict[str, list[list[Any]]]:
     """The other columns that have one value for each group and occasion."""
     found, ignored = {}, []
     for name, column in records.rest().items():

@@ -6,7 +6,7 @@ import numpy as np
 
 from batchjax.data.batch import BatchData
 from batchjax.data.batch.draft import Draft
-from batchjax.data.tables import cells
+from batchjax.data.tables import roles
 from batchjax.data.tables.cells import NUMBER, TEXT
 from batchjax.data.tables.occasions import (
     Occasions,
@@ -19,20 +19,18 @@ from batchjax.data.tables.records import Records
 from batchjax.data.tables.table import Table
 from batchjax.data.wording import listed, quoted
 
-COUNT = ("count", "counts", "n", "number", "freq", "frequency")
-
 
 def read_long(records: Records) -> BatchData:
-    release, occasion = records.need(cells.RELEASE), records.need(cells.OCCASION)
-    count, reading = records.need(COUNT), release.reading
+    release, occasion = records.need(roles.RELEASE), records.need(roles.OCCASION)
+    count, reading = records.need(roles.COUNT), release.reading
     count.refuse(count.columns > count.widths[:, None], "the row is ragged: it has no count.")
-    column = records.find((*cells.GROUP, "site"))
+    column = records.find((*roles.GROUP, "site"))
     groups, group = column.levels("group") if column else (None, np.zeros(len(count), int))
-    totals, date = records.find(cells.CAUGHT), records.find(("date", "recapturedate"))
+    totals, date = records.find(roles.CAUGHT), records.find(("date", "recapturedate"))
     if ignored := records.rest():
         reading.note(f"Ignored the column {listed(map(quoted, ignored))}.")
 
-    catch = release.named(cells.CAUGHT)[:, 0]
+    catch = release.named(roles.CAUGHT)[:, 0]
     release = replace(release, codes=np.where(catch[:, None], occasion.codes, release.codes))
     occasions = _occasions(_beside(occasion, release))
     j, i = occasions.position.reshape(-1, 2).T

@@ -71,6 +71,7 @@ class MarkData:
     layout: str | None = None
     notes: tuple[str, ...] = ()
     lines: Any = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         released = checks.float_array(self.released, "released")
@@ -100,6 +101,7 @@ class MarkData:
             groups=group_names(self.groups, released[..., 0, :]),
             occasion_labels=checks.checked_labels(self.occasion_labels, k, "occasion_labels"),
             notes=tuple(self.notes),
+            warnings=tuple(self.warnings),
         )
         if len(set(self.marks or ())) < count:
             raise InputError(f"marks must have different names, not {listed(self.marks or ())}.")
@@ -146,8 +148,7 @@ class MarkData:
             details.append(f"Not taken: {counted(absent, 'count')} of recaptures")
         if self.covariates:
             details.append(f"Covariates: {listed(self.covariates)}")
-        layout = f"{self.layout} layout, " if self.layout else ""
-        return description(self.source, f"{layout}{self._totals()}.", details, self.notes)
+        return description(self, self._totals(), details)
 
     def _totals(self) -> str:
         parts = [counted(self.occasions, "occasion"), f"{self.released.sum():,.0f} marked"]

@@ -6,9 +6,9 @@ import numpy as np
 
 from batchjax.data.batch import BatchData
 from batchjax.data.batch.draft import Draft
-from batchjax.data.batch.locate import MARKED, Parts, find_grid
+from batchjax.data.batch.locate import Parts, find_grid
 from batchjax.data.limits import check_batch_size
-from batchjax.data.tables import cells, dates
+from batchjax.data.tables import cells, dates, roles
 from batchjax.data.tables.cells import NUMBER, TEXT
 from batchjax.data.tables.occasions import (
     Occasions,
@@ -27,7 +27,8 @@ _M_ARRAY = (
 )
 _NO_MARKED = (
     "this is a table of recaptures with no numbers marked. A triangle needs a column for every "
-    "occasion, the first too, with the number marked in each release on the diagonal."
+    "occasion, the first too, with the number marked in each release on the diagonal. If a table "
+    "of the visits has those numbers, name it in --visits."
 )
 
 
@@ -39,10 +40,10 @@ def read_matrix(table: Table, layout: str | None) -> BatchData:
         occasions = header_occasions(grid.header)
         note_times(grid.header, occasions)
         grid.counts = grid.counts.take(columns=np.argsort(occasions.position))
-    if layout is None and not _groups(grid)[0] and not grid.labelled(cells.CAUGHT).any():
+    if layout is None and not _groups(grid)[0] and not grid.labelled(roles.CAUGHT).any():
         _refuse_histories(grid.counts)
     grid.counts.counts()
-    marked = next((c for c, name in enumerate(grid.names) if name in MARKED), None)
+    marked = next((c for c, name in enumerate(grid.names) if name in roles.MARKED), None)
     if marked is not None and (grid.labels.column(marked).kinds == NUMBER).any():
         grid, occasions = _marked_to_diagonal(grid, marked, occasions, layout)
     if layout == "square" or (layout is None and _is_square(grid)):
@@ -54,8 +55,8 @@ def _refuse_histories(counts: Table) -> None:
     values = counts.values
     if len(counts) > counts.width and np.isin(values[:, :-1], (0, 1)).mean() > 0.9:
         raise counts.reading.error(
-            "this looks like capture histories, not batch-mark counts. Use 'batchjax open', "
-            "'closed' or 'robust', or in Python read_histories(...).to_batch()."
+            "this looks like capture histories, not batch-mark counts. In Python, "
+            "read_histories(...).to_batch() turns them into counts."
         )
 
 
@@ -63,12 +64,12 @@ def _is_square(grid: Parts) -> bool:
     """A square has every release in its first column, where a triangle has only the first."""
     if _groups(grid)[0] or not np.triu(grid.counts.values > 0, 1).any():
         return False
-    values = grid.counts.values[~grid.labelled(cells.CAUGHT)][1:] > 0
+    values = grid.counts.values[~grid.labelled(roles.CAUGHT)][1:] > 0
     return 2 * values[:, 0].sum() > values.any(axis=1).sum()
 
 
 def _square(grid: Parts, occasions: Occasions | None, stated: bool) -> BatchData:
-    top = int(grid.labelled(cells.CAUGHT).argmax())
+    top = int(grid.labelled(roles.CAUGHT).argmax())
     counts = grid.counts.take([top, *(r for r in range(len(grid.counts)) if r != top)])
     rows, k = counts.codes.shape
     values = counts.values
@@ -104,7 +105,7 @@ def _marked_to_diagonal(
 ) -> tuple[Parts, Occasions | None]:
     """Make a triangle of a table that keeps the numbers marked in a column of their own."""
     column, counts = grid.labels.column(marked), grid.counts
-    rows = np.flatnonzero(~grid.labelled(cells.CAUGHT))
+    rows = np.flatnonzero(~grid.labelled(roles.CAUGHT))
     steps = np.arange(len(rows))
     inside = steps < counts.width
     diagonal = counts.values[rows[inside], steps[inside]]
@@ -139,13 +140,13 @@ def _starts_at_2(occasions: Occasions) -> bool:
 def _groups(grid: Parts) -> tuple[list[str] | None, np.ndarray]:
     """Triangles stacked one above another. A group that has a single row is just its label."""
     for c, name in enumerate(grid.names):
-        if name in (*cells.GROUP, "site"):
+        if name in (*roles.GROUP, "site"):
             column = grid.labels.column(c)
             filled = column.codes[:, 0] != 0
             # A merged cell, or a name written once, stands for the rows below it.
             above = np.maximum.accumulate(np.where(filled, np.arange(len(column)), 0))
             names, index = column.take(above).levels("group")
-            if 1 < len(names) < len(column) - grid.labelled(cells.CAUGHT).sum():
+            if 1 < len(names) < len(column) - grid.labelled(roles.CAUGHT).sum():
                 return names, index
     return None, np.zeros(len(grid.counts), int)
 
@@ -153,7 +154,7 @@ def _groups(grid: Parts) -> tuple[list[str] | None, np.ndarray]:
 def _triangle(grid: Parts, occasions: Occasions | None, stated: bool) -> BatchData:
     counts, k = grid.counts, grid.counts.width
     groups, group = _groups(grid)
-    catch = grid.labelled(cells.CAUGHT)
+    catch = grid.labelled(roles.CAUGHT)
     draft = Draft(counts, groups, k)
     cohorts, position = None, np.zeros(len(counts), int)
     for g in range(len(draft.cell)):
@@ -183,10 +184,10 @@ def _triangle(grid: Parts, occasions: Occasions | None, stated: bool) -> BatchDa
 def _release_of_each_row(grid: Parts, occasions: Occasions | None, stated: bool) -> np.ndarray:
     """Rows follow the occasions, unless their labels say otherwise."""
     rows, k = grid.counts.codes.shape
-    named = [c for c, name in enumerate(grid.names) if name in (*cells.RELEASE, "occasion", "date")]
+    named = [c for c, name in enumerate(grid.names) if name in (*roles.RELEASE, "occasion", "date")]
     for c in [*named, *reversed(range(grid.labels.width))]:
         column = grid.labels.column(c)
-        if grid.names[c] in (*MARKED, *cells.GROUP, "site") or not rows:
+        if grid.names[c] in (*roles.MARKED, *roles.GROUP, "site") or not rows:
             continue
         index = _match(column, grid.header, occasions, k)
         if index is None:

@@ -26,6 +26,7 @@ class HistoryData:
     their last capture. ``group`` names each row's group, and ``covariates`` holds further columns
     with a value for each row. ``periods`` gives the number of occasions in each primary period,
     where the file shows it. ``times`` are the occasions' times, in days where they came from dates.
+    ``group_columns`` gives each group's value in each column that the groups were made from.
 
     NaN in ``histories`` also means not sampled. A row with no capture is not an observed animal,
     so it is left out, with a note.
@@ -43,6 +44,8 @@ class HistoryData:
     source: str | None = None
     layout: str | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    group_columns: Mapping[str, Mapping[str, str]] | None = None
 
     def __post_init__(self) -> None:
         histories = _history_matrix(self.histories, self.source)
@@ -65,6 +68,7 @@ class HistoryData:
             times=None if self.times is None else checks.checked_times(self.times, k),
             occasion_labels=checks.checked_labels(self.occasion_labels, k, "occasion_labels"),
             notes=notes,
+            warnings=tuple(self.warnings),
         )
         for values in (self.covariates or {}).values():
             values.flags.writeable = False
@@ -125,13 +129,13 @@ class HistoryData:
             source=self.source,
             layout=self.layout,
             notes=(*self.notes, "Histories were collapsed to a batch for each first capture."),
+            warnings=self.warnings,
         )
 
     def describe(self) -> str:
         """What was read, and each assumption that was made in reading it."""
         captures = np.count_nonzero(self.histories == 1, axis=1) @ self.freq
-        layout = f"{self.layout} layout, " if self.layout else ""
-        summary = f"{layout}{self._totals()}, {counted(captures - self.freq.sum(), 'recapture')}."
+        totals = f"{self._totals()}, {counted(captures - self.freq.sum(), 'recapture')}"
         details = []
         if self.groups:
             sizes = zip(self.groups, np.bincount(self._group_numbers(), self.freq), strict=True)
@@ -148,7 +152,7 @@ class HistoryData:
         if (unsampled := self.histories.min(axis=0, initial=0) == NOT_SAMPLED).any():
             where = listed(np.flatnonzero(unsampled) + 1)
             details.append(f"Not sampled, for some or all animals: occasion {where}")
-        return description(self.source, summary, details, self.notes)
+        return description(self, totals, details)
 
     def _group_numbers(self) -> np.ndarray:
         if not self.groups:

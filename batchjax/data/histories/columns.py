@@ -1,7 +1,6 @@
 """Histories in a table: a column for each occasion, or one column of strings."""
 
 import re
-from collections import Counter
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -9,39 +8,37 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.histories import NOT_SAMPLED, HistoryData, history_rows
-from batchjax.data.histories.history_rows import flags
+from batchjax.data.histories.history_rows import Coding, flags
+from batchjax.data.histories.occasion_columns import are_frequencies, are_losses, occasion_columns
 from batchjax.data.limits import check_history_size
-from batchjax.data.tables import cells, dates
+from batchjax.data.tables import cells, dates, roles
 from batchjax.data.tables.cells import DASH, NA, NUMBER, TEXT
-from batchjax.data.tables.occasions import figures, header_occasions, note_times, stem
+from batchjax.data.tables.occasions import figures, header_occasions, note_times
 from batchjax.data.tables.records import Records, first_full_row, header_with
 from batchjax.data.tables.table import Table
 from batchjax.data.wording import counted, listed, quoted
 
-HISTORY = ("ch", "history", "histories", "capturehistory", "encounterhistory", "eh")
-# Traits that are often coded 0 or 1, and so would pass for an occasion.
-_TRAITS = ("sex", "male", "female", "age", "adult", "juvenile", "treatment", "treated", "site")
-
 
 def read_history_table(
-    table: Table, layout: str | None, groups: Any, occasions: int | None
+    table: Table, layout: str | None, groups: Any, coding: Coding
 ) -> HistoryData:
-    records = _records(table, layout)
-    strings = None if layout == "columns" else _find_strings(records, layout == "ch")
-    identity = records.find(cells.ID)
+    records = _records(table, layout, coding)
+    by_column = layout == "columns" or table.reading.run
+    strings = None if by_column else _find_strings(records, layout == "ch", coding)
+    identity = records.find(roles.ID)
     plainly_freq = records.find(("freq", "frequency"))
-    freq = plainly_freq or records.find(cells.FREQ)
-    group = history_rows.find_group(records, groups)
+    freq = plainly_freq or records.find(roles.FREQ)
+    group, group_columns = history_rows.find_group(records, groups)
     lost = history_rows.find_losses(records)
-    totals = records.find(cells.TOTAL)
+    totals = records.find(roles.TOTAL)
     extras: dict[str, Any] = {}
     if strings:
         texts, firsts, inverse = strings.distinct()
         histories = history_rows.from_strings(
-            texts, occasions, lambda i: strings.place(firsts[i]), table.reading
+            texts, coding, lambda i: strings.place(firsts[i]), table.reading
         )[inverse[:, 0]]
     else:
-        histories, extras = _from_columns(records, occasions)
+        histories, extras = _from_columns(records, coding)
     if not len(records.header):
         freq = _unnamed_frequencies(records, strings is not None)
     if totals:
@@ -62,21 +59,16 @@ def read_history_table(
         freq.counts(signed=True)[:, 0] if freq else np.ones(len(histories)),
         lost=lost,
         group=group,
+        group_columns=group_columns,
         covariates=covariates,
         **extras,
     )
 
 
-def has_occasion_columns(table: Table) -> bool:
-    """Whether a header and its rows have several numbered columns of 0 and 1."""
-    body = table.take(slice(1, None))
-    coded = ~np.isnan(flags(body))
-    binary = (coded | (body.kinds < NUMBER)).all(axis=0) & coded.any(axis=0)
-    return sum(bool(figures(table.text(0, c))) for c in np.flatnonzero(binary).tolist()) > 1
-
-
-def _records(table: Table, layout: str | None) -> Records:
-    row = None if layout == "columns" else header_with(table, HISTORY)
+def _records(table: Table, layout: str | None, coding: Coding) -> Records:
+    if table.lines[0] == table.reading.header:
+        return Records.below(table, 0)
+    row = None if layout == "columns" else header_with(table, roles.HISTORY)
     if row is not None and row <= first_full_row(table):
         return Records.below(table, row)
     start = first_full_row(table) if row is None else row
@@ -84,10 +76,11 @@ def _records(table: Table, layout: str | None) -> Records:
         return Records.below(table, start)
     top, below = table.take([start]), table.take(slice(start + 1, start + 201))
     coded = ~np.isnan(flags(below)) | (below.kinds < NUMBER)
+    coded |= are_losses(below, coding) & bool(coding.loss)
     binary = coded.all(axis=0) & (below.codes != 0).any(axis=0)
     unlike = np.isnan(flags(top))[0] & (top.kinds[0] >= NUMBER)
     over_words = (below.kinds == NUMBER).any(axis=0) & (top.kinds[0] == TEXT)
-    strings = np.array([_is_history(text) for text in top.row(0)])
+    strings = np.array([_is_history(text, coding) for text in top.row(0)])
     # One odd cell is a slip in the first history, unless the row counts the occasions.
     headed = 2 * (unlike & binary & ~strings).sum() > binary.sum()
     headed = headed or (not binary.any() and over_words.any() and not strings.any())
@@ -96,75 +89,39 @@ def _records(table: Table, layout: str | None) -> Records:
     return Records.below(table, start, headed=bool(headed))
 
 
-def _is_history(text: str) -> bool:
+def _is_history(text: str, coding: Coding) -> bool:
+    text = text.replace(coding.loss, "1") if coding.loss else text
     return len(text) > 1 and not text.strip("01.") and not re.fullmatch(r"[01]?\.0*", text)
 
 
-def _find_strings(records: Records, stated: bool) -> Table | None:
-    if column := records.find(HISTORY):
+def _find_strings(records: Records, stated: bool, coding: Coding) -> Table | None:
+    if column := records.find(roles.HISTORY):
         return column
     body = records.body.take(slice(200))
     if not stated and (~np.isnan(flags(body))).all(axis=0).sum() >= 2 and body.width > 3:
-        lengths = [len(text) for text in body.row(0) if _is_history(text)]
+        lengths = [len(text) for text in body.row(0) if _is_history(text, coding)]
         if max(lengths, default=0) < 4:
             return None
     for c, name in enumerate(records.names):
         texts = [body.text(row, c) for row in range(len(body))]
-        if cells.key(name) not in (*cells.ID, *cells.FREQ) and (
-            2 * sum(map(_is_history, texts)) > len(texts)
+        if cells.key(name) not in (*roles.ID, *roles.FREQ) and (
+            2 * sum(_is_history(text, coding) for text in texts) > len(texts)
         ):
             records.used.add(c)
             return records.body.column(c)
     if stated:
-        return records.need(HISTORY)
+        return records.need(roles.HISTORY)
     return None
 
 
-def _occasion_columns(records: Records) -> list[int]:
-    """The columns of 0 and 1 that are occasions, and any that their headings put among them."""
-    body, names = records.body, records.names
-    filled = (body.kinds >= NUMBER).sum(axis=0)
-    coded = (~np.isnan(flags(body))).sum(axis=0)
-    free = [c for c in range(body.width) if c not in records.used]
-    # A column stays an occasion in spite of a slip, so that the slip is reported.
-    rising = (np.diff(body.take(slice(9)).values, axis=0) > 0).all(axis=0)
-    slip = (filled - coded == 1) & (coded > 1) & ~rising
-    binary = [c for c in free if coded[c] >= 0.8 * filled[c] or slip[c]]
-    if not len(records.header):
-        # A slip must not turn an occasion into something else: only the two ends are in doubt.
-        inner = range(binary[0], binary[-1] + 1) if binary else range(0)
-        return [c for c in inner if c != inner[-1] or not _are_frequencies(body.column(c))]
-    binary = [c for c in binary if names[c] and cells.key(names[c]) not in _TRAITS]
-    family = {c: "date" if dates.is_date(names[c]) else stem(names[c]) for c in free}
-    numbered = [c for c in binary if figures(names[c])]
-    if len(numbered) < 2:
-        inner = range(binary[0], binary[-1] + 1) if binary else range(0)
-        chosen = [c for c in free if c in inner and cells.key(names[c]) not in _TRAITS]
-        body.reading.note(f"Took these columns as occasions: {listed(names[c] for c in chosen)}.")
-        return chosen
-    sizes = Counter(family[c] for c in numbered)
-    main = [name for name, size in sizes.items() if size > 1]
-    # Beside c1, c2, c3, a lone treatment2 is a trait. Beside may1, may2, jun1, jun2, jul1 is not.
-    families = main if len(main) == 1 and sizes[main[0]] > 2 else list(sizes)
-    chosen = [c for c in free if figures(names[c]) and family[c] in families]
-    if others := [names[c] for c in binary if c not in chosen and filled[c]]:
-        body.reading.note(f"Read {listed(map(quoted, others))} as covariates, not as occasions.")
-    return chosen
-
-
-def _are_frequencies(column: Table) -> bool:
-    values = column.values
-    return bool(((values > 1) | (values < 0)).sum() > 1)
-
-
-def _from_columns(records: Records, occasions: int | None) -> tuple[np.ndarray, dict[str, Any]]:
-    reading = records.body.reading
-    chosen = _occasion_columns(records)
+def _from_columns(records: Records, coding: Coding) -> tuple[np.ndarray, dict[str, Any]]:
+    reading, occasions = records.body.reading, coding.occasions
+    chosen = occasion_columns(records, coding)
     if len(chosen) < 2:
-        raise reading.error(
+        raise reading.unknown_layout(
             "it does not hold capture histories. Expected a column of 0 and 1 for each occasion, "
             "a column 'ch' of strings, a MARK .inp file, or an event log with columns 'id' and "
-            "'date'. Batch-mark counts go to 'batchjax fit'."
+            "'date'."
         )
     if occasions not in (None, len(chosen)):
         raise reading.error(f"it has {len(chosen)} occasions, but --occasions is {occasions}.")
@@ -188,15 +145,18 @@ def _from_columns(records: Records, occasions: int | None) -> tuple[np.ndarray, 
         extras["occasion_labels"] = found.labels
     elif (np.diff(block.columns) > 1).any() or block.widths.min() > records.body.columns[-1]:
         reading.note("Empty columns were ignored. Write 0 or NA if they are occasions.")
-    return _matrix(block), extras
+    return _matrix(block, coding), extras
 
 
-def _matrix(block: Table) -> np.ndarray:
+def _matrix(block: Table, coding: Coding) -> np.ndarray:
     values, kinds, reading = flags(block), block.kinds, block.reading
+    if (losses := are_losses(block, coding)).any():
+        _check_losses(block, losses, (values == 1) | losses, coding)
+        values[losses] = history_rows.LOST
     block.refuse(
         np.isnan(values) & (kinds >= NUMBER),
         "{} is not 1 (caught), 0 (not caught) or NA (not sampled). A column of frequencies must "
-        "be headed 'freq'.",
+        "be headed 'freq'. If it marks a loss on capture, give it as --loss-code.",
     )
     zeros = (values == 0).any()
     if reading.delimiter == " " or (zeros and reading.blanks is None):
@@ -219,8 +179,25 @@ def _matrix(block: Table) -> np.ndarray:
         )
         missing |= blank & (rule == "missing")
     histories = (values == 1).astype(np.int8)
-    histories[missing] = NOT_SAMPLED
+    histories[missing], histories[losses] = NOT_SAMPLED, history_rows.LOST
     return histories
+
+
+def _check_losses(block: Table, losses: np.ndarray, caught: np.ndarray, coding: Coding) -> None:
+    later = np.logical_or.accumulate(caught[:, :0:-1], axis=1)[:, ::-1]
+    wrong = losses & np.pad(later, ((0, 0), (0, 1)))
+    if coding.loss is None:
+        wrong |= losses & ~(flags(block) == 0).any(axis=0)
+    block.refuse(
+        wrong,
+        "{} cannot be a loss on capture: the animal is caught again, or no animal was missed. "
+        "Write NA for an occasion that was not sampled.",
+    )
+    if coding.loss is None:
+        block.reading.warn(
+            f"Read {counted(losses.sum(), 'cell')} of -1 as a loss on capture (--loss-code -1 "
+            "confirms this). If -1 means not sampled, write NA."
+        )
 
 
 def _periods(labels: tuple[str, ...]) -> tuple[int, ...] | None:
@@ -241,7 +218,7 @@ def _unnamed_frequencies(records: Records, strings: bool) -> Table | None:
     freq = None
     if after < body.width and (body.column(after).kinds == NUMBER).mean() > 0.5:
         freq = body.column(after)
-        if not strings and not _are_frequencies(freq):
+        if not strings and not are_frequencies(freq):
             freq.refuse(
                 np.isnan(flags(freq)), "{} is not 1 or 0. Add a header to name the columns."
             )

@@ -2,36 +2,61 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
 from batchjax.data.limits import check_history_size
-from batchjax.data.tables import cells
+from batchjax.data.tables import cells, roles
 from batchjax.data.tables.cells import DASH, NA, NUMBER
+from batchjax.data.tables.occasions import warn_of_empty
+from batchjax.data.tables.reading import Reading
 from batchjax.data.tables.records import Records
-from batchjax.data.tables.table import Reading, Table
+from batchjax.data.tables.table import Table
 from batchjax.data.wording import counted, quoted
 from batchjax.errors import InputError
 
-LOST = ("lost", "loss", "lossoncapture", "removed", "dead", "died")
+LOST = 2  # in a matrix of histories on its way to ``assemble``: caught and not released
 _YES, _NO = ("true", "t", "yes", "y", "x"), ("false", "f", "no", "n")
 _CODES = np.zeros(256, np.int8)
-_CODES[[ord("1"), ord(".")]] = 1, NOT_SAMPLED
+_CODES[[ord("1"), ord("2"), ord(".")]] = 1, LOST, NOT_SAMPLED
+_MANY_EMPTY = 0.2  # of the histories
 _RETYPE = "Format the column as text and enter the histories again"
 
 
+class Coding(NamedTuple):
+    """What the user said of the histories: their length, the code of a loss, that they are live."""
+
+    occasions: int | None = None
+    loss: str | None = None
+    live: bool = False
+
+    @classmethod
+    def parse(cls, occasions: Any, loss_code: Any, live: Any) -> "Coding":
+        if occasions is not None and (not str(occasions).isdecimal() or int(occasions) < 2):
+            raise InputError(f"--occasions must be 2 or more, not {quoted(occasions)}.")
+        loss = None if loss_code is None else cells.label(cells.clean(cells.spell(loss_code)))
+        if loss is not None and (loss in ("0", "1") or cells.classify(loss)[0] < NUMBER):
+            raise InputError(f"--loss-code cannot be {quoted(loss)}, which has a meaning already.")
+        return cls(None if occasions is None else int(occasions), loss, bool(live))
+
+
 def from_strings(
-    texts: Sequence[str], occasions: int | None, place: Callable[[int], str], reading: Reading
+    texts: Sequence[str], coding: Coding, place: Callable[[int], str], reading: Reading
 ) -> np.ndarray:
     """The matrix for histories such as ``0110.1``. ``place(i)`` names where history ``i`` is."""
-    texts = [text.replace(" ", "") for text in texts]
+    texts, occasions = [text.replace(" ", "") for text in texts], coding.occasions
     if all(re.fullmatch(r"1[01]*[.,]0+", text) for text in texts) and len(set(map(len, texts))) > 1:
         texts = [cells.label(text) for text in texts]  # numbers that were saved as 1011.0
     for i, text in enumerate(texts):
-        if not text or text.strip("01."):
-            raise InputError(f"{place(i)}: {_what_is_wrong(text)}")
+        before, code, after = text.partition(coding.loss or "-1")
+        if not text or (before + after).strip("01."):
+            raise InputError(f"{place(i)}: {_what_is_wrong(before + '1' * bool(code) + after)}")
+        if "1" in after:
+            raise InputError(f"{place(i)}: {quoted(text)} has a capture after its loss on capture.")
+        if code:
+            texts[i] = f"{before}{LOST}{after}"
     lengths = np.array([len(text) for text in texts])
     k = occasions or int(lengths.max())
     check_history_size(len(texts), k, reading.name)
@@ -62,7 +87,7 @@ def _what_is_wrong(text: str) -> str:
     return (
         f"the history {quoted(text)} has {quoted(text[at])} at occasion {at + 1}. Only 1 (caught), "
         "0 (not caught) and . (not sampled) are read: there are no models for states or dead "
-        "recoveries. A negative frequency marks a loss on capture."
+        "recoveries. For a loss on capture, make the frequency negative or give --loss-code."
     )
 
 
@@ -71,7 +96,7 @@ def _check_lengths(
 ) -> None:
     """Let unequal histories pass only if they are numbers whose zeros can be restored exactly."""
     k = occasions or int(lengths.max())
-    numbers = all(text == "0" or (text[0] == "1" and "." not in text) for text in texts)
+    numbers = all(text == "0" or (text[0] in "12" and "." not in text) for text in texts)
     if not numbers or lengths.max() > k:
         usual = occasions or int(np.bincount(lengths).argmax())
         i = int((lengths > k if numbers else lengths != usual).argmax())
@@ -118,21 +143,26 @@ def names_of(groups: Any) -> list[str]:
     return names
 
 
-def find_group(records: Records, groups: Any) -> np.ndarray | None:
-    """Each row's group: from the columns that ``groups`` names, or else the one headed group."""
+def find_group(records: Records, groups: Any) -> tuple[np.ndarray | None, dict[str, Any] | None]:
+    """Each row's group, from the columns that ``groups`` names or else the one headed group, and
+    each group's value in the named columns."""
     named: list[Table | None] = [records.need([name]) for name in names_of(groups)]
-    columns = named or [records.find(cells.GROUP)]
+    columns = named or [records.find(roles.GROUP)]
     parts = []
     for column in filter(None, columns):
         column.refuse(np.isin(column.kinds, (DASH, NA)), "every row needs a group, but this is {}.")
         names, index = column.levels("group")
         parts.append(np.array(names, object)[index])
-    return np.array([" ".join(names) for names in zip(*parts, strict=True)]) if parts else None
+    if not parts:
+        return None, None
+    group = np.array([" ".join(names) for names in zip(*parts, strict=True)])
+    values = [dict(zip(group.tolist(), part, strict=True)) for part in parts]
+    return group, dict(zip(names_of(groups), values, strict=False)) or None
 
 
 def find_losses(records: Records) -> np.ndarray:
     """Which rows a column such as ``lost`` marks."""
-    column = records.find(LOST)
+    column = records.find(roles.LOST)
     if column is None:
         return np.zeros(len(records.body), bool)
     values = flags(column)[:, 0]
@@ -172,19 +202,48 @@ def assemble(
 ) -> HistoryData:
     """The data without its rows of frequency 0. A negative frequency is a loss on capture."""
     keep = slice(None) if freq.all() else freq != 0
+    lost = (freq < 0) if lost is None else lost | (freq < 0)
+    if histories.max(initial=0) == LOST:
+        lost = lost | (histories == LOST).any(axis=1)
+        histories = np.minimum(histories, 1)
     if not freq.all():
         histories = histories[keep]
     histories.flags.writeable = False
     if not (histories.max(initial=0) == 1):
         raise reading.error("no animal in it was ever caught.")
+    freq, group = np.abs(freq[keep]), None if group is None else group[keep]
+    if layout != "events":
+        _warn_of_zeros(reading, histories, freq, group, occasions.get("occasion_labels"))
     return HistoryData(
         histories,
-        np.abs(freq[keep]),
-        lost=((freq < 0) if lost is None else lost | (freq < 0))[keep],
-        group=None if group is None else group[keep],
+        freq,
+        lost=lost[keep],
+        group=group,
         covariates={name: values[keep] for name, values in (covariates or {}).items()},
-        source=reading.name,
         layout=layout,
-        notes=tuple(reading.notes),
+        **reading.told,
         **occasions,
     )
+
+
+def _warn_of_zeros(
+    reading: Reading,
+    histories: np.ndarray,
+    freq: np.ndarray,
+    group: np.ndarray | None,
+    labels: Sequence[str] | None,
+) -> None:
+    """Of many histories with no capture, and of occasions with none."""
+    empty = freq[histories.max(axis=1) < 1].sum()
+    if empty > 2 and empty >= _MANY_EMPTY * freq.sum():
+        reading.warn(
+            f"{empty:,.0f} of the {freq.sum():,.0f} histories have no capture, and were left out. "
+            "So many empty histories suggest sites, not animals. If these are occupancy data, the "
+            "estimates mean nothing: use an occupancy model."
+        )
+    index = np.zeros(len(freq), int) if group is None else np.unique(group, return_inverse=True)[1]
+    catch = np.zeros((index.max() + 1, histories.shape[1]))
+    for occasion, column in enumerate(histories.T):
+        sampled = np.bincount(index, column != NOT_SAMPLED) > 0
+        catch[:, occasion] = np.where(sampled, np.bincount(index, freq * (column == 1)), np.nan)
+    warn_of_empty(reading, catch, labels, "write NA (or . in a string) for that occasion")

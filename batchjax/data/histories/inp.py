@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.histories import HistoryData, history_rows
+from batchjax.data.histories.history_rows import Coding
 from batchjax.data.tables.cells import NUMBER
-from batchjax.data.tables.table import Reading, Table
+from batchjax.data.tables.reading import Reading
+from batchjax.data.tables.table import Table
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
 
@@ -24,7 +26,9 @@ def looks_like_inp(text: str, name: str) -> bool:
     return 2 * sum(bool(_RECORD.match(line[:30_000])) for line in lines) > len(lines)
 
 
-def read_inp(text: str, reading: Reading, groups: Any, occasions: int | None) -> HistoryData:
+def read_inp(text: str, reading: Reading, groups: Any, coding: Coding) -> HistoryData:
+    if reading.columns or reading.range:
+        raise reading.error("--columns and --range are for tables, and this is a MARK file.")
     text = re.sub(r"\r\n?", "\n", text).replace("\x1a", "")
     comments: list[str] = []
 
@@ -41,7 +45,7 @@ def read_inp(text: str, reading: Reading, groups: Any, occasions: int | None) ->
     _check_widths(table)
     texts, firsts, inverse = table.column(0).distinct()
     histories = history_rows.from_strings(
-        texts, occasions, lambda i: f"{reading.name}, {table.line(firsts[i])}", reading
+        texts, coding, lambda i: f"{reading.name}, {table.line(firsts[i])}", reading
     )
     numbers = table.take(columns=slice(1, None))
     names = _group_names(numbers, groups, "\n".join(comments[:20]), len(texts) == len(table))
@@ -65,11 +69,12 @@ def read_inp(text: str, reading: Reading, groups: Any, occasions: int | None) ->
 def _records(text: str, reading: Reading) -> Iterator[tuple[int, list[str]]]:
     """Each record's line and fields. A record ends at its semicolon, not at the end of a line."""
     fields: list[str] = []
-    start = 0
+    start, usual = 0, None
     for number, line in enumerate(text.split("\n"), 1):
         for i, part in enumerate(line.split(";")):
             if i:
                 yield start, fields
+                usual = len(fields) or usual
                 fields = []
             words = part.split()
             alike = fields and words and len(words[0]) == len(fields[0]) > 2
@@ -78,7 +83,13 @@ def _records(text: str, reading: Reading) -> Iterator[tuple[int, list[str]]]:
             if not fields:
                 start = number
             fields += words
-    if fields:
+    if len(fields) == usual:
+        reading.warn(
+            f"The last history, on line {start}, has no semicolon, and was read as if it had. "
+            "Check that the file was not cut short."
+        )
+        yield start, fields
+    elif fields:
         raise _unended(fields, start, reading)
 
 

@@ -21,18 +21,6 @@ _GROUPED = re.compile(
 )
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 
-# The names that people give to the columns and rows that have a meaning, as key() spells them.
-RELEASE = ("release", "cohort", "releaseoccasion", "releasedate", "batch")
-OCCASION = ("occasion", "occ", "recaptureoccasion", "recapturedate", "date", "visit", "sample")
-GROUP = ("group", "groups")
-CAUGHT = ("caught", "catch", "totalcaught", "totalcatch", "numbercaught", "ncaught", "captured")
-TOTAL = ("total", "totals", "sum", "grandtotal", "rowtotal", "columntotal", "totalrecaptures")
-ID = (
-    *("id", "animalid", "individualid", "tagid", "deviceid", "individual", "animal", "tag"),
-    *("pittag", "ring", "band", "device"),
-)
-FREQ = ("freq", "frequency", "count", "n")
-
 
 def clean(text: str) -> str:
     """The text without stray spaces, invisible marks or a spreadsheet's ways to force text."""

@@ -11,8 +11,10 @@ from itertools import islice, takewhile
 
 import numpy as np
 
+from batchjax.data.tables import cells, roles
 from batchjax.data.tables.cells import NUMBER, TEXT
-from batchjax.data.tables.table import Reading, Table
+from batchjax.data.tables.reading import Reading
+from batchjax.data.tables.table import Table
 from batchjax.data.wording import quoted
 from batchjax.errors import InputError
 
@@ -144,10 +146,37 @@ def _runs_on(row: list[str], delimiter: str) -> bool:
 
 def read_text(text: str, reading: Reading) -> Table:
     reading.delimiter = _delimiter(text)
-    table = Table.from_rows(_rows(text, reading), reading)
+    table = Table.from_rows(_rows(_with_plain_header(text, reading.delimiter), reading), reading)
     if re.match(r"sep=.?$", table.text(0), re.IGNORECASE) and len(table) > 1:
         table = table.take(slice(1, None))
     return _align_header(_without_comments(table))
+
+
+def _with_plain_header(text: str, delimiter: str) -> str:
+    """Rewrite a header that is in a comment, or is spaced above rows with another delimiter."""
+    lines = text[:20_000].splitlines(keepends=True)[:50]
+    previous = None
+    for number, line in enumerate(lines):
+        fields = line.split(None if delimiter == " " else delimiter)
+        if len(fields) > 1 and not _COMMENT.match(line):
+            break
+        previous = number if line.strip() else previous
+    else:
+        return text
+    if previous is None or _is_header(fields):
+        return text
+    heading = lines[previous].lstrip("#").strip()
+    for names in (re.split(r"\s{2,}|\t", heading), heading.split()):
+        if len(names) == len(fields) and _is_header(names):
+            start = sum(map(len, lines[:previous]))
+            header = delimiter.join(f'"{name}"' for name in names)
+            return text[:start] + header + text[start + len(lines[previous].rstrip("\r\n")) :]
+    return text
+
+
+def _is_header(names: list[str]) -> bool:
+    known = sum(any(role.suits(name) for role in roles.ROLES.values()) for name in names[:50])
+    return known > 1 or cells.key(names[0]) in (*roles.ID, *roles.HISTORY, *roles.RELEASE)
 
 
 def _without_comments(table: Table) -> Table:

@@ -1,6 +1,7 @@
 """The order and the times of occasions, from their labels."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,8 +9,15 @@ import numpy as np
 
 from batchjax.data.tables import cells, dates
 from batchjax.data.tables.cells import NUMBER
+from batchjax.data.tables.reading import Reading
 from batchjax.data.tables.table import Table
-from batchjax.data.wording import listed
+from batchjax.data.wording import counted, listed
+
+_SURE_CATCH = 10
+_ORDINALS: tuple[object, ...] = (
+    *("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth"),
+    *("tenth", "eleventh", "twelfth"),
+)
 
 
 class Occasions(NamedTuple):
@@ -27,6 +35,11 @@ def are_dates(labels: Table) -> bool:
     texts = labels.distinct()[0][:200]
     hits = sum(map(dates.is_date, texts))
     return hits == len(texts) or (2 * hits >= len(texts) and (labels.kinds != NUMBER).any())
+
+
+def have_an_order(labels: Table) -> bool:
+    """Whether the labels show their own order, as numbers, dates and ``first``, ``second`` do."""
+    return all(figures(x) or x.casefold() in _ORDINALS for x in labels.distinct()[0][:200] if x)
 
 
 def stem(text: str) -> str:
@@ -61,6 +74,8 @@ def read_occasions(labels: Table, in_order: bool) -> Occasions:
     order = list(dict.fromkeys(keys))
     if numbered and (not in_order or _sortable(list(map(figures, spelling.values())))):
         order.sort()
+    elif set(order) <= set(_ORDINALS):
+        order.sort(key=_ORDINALS.index)
     elif not in_order:
         shown = listed(spelling[key] for key in order)
         reading.note(f"Occasions were taken in the order that they first appear: {shown}.")
@@ -110,4 +125,21 @@ def note_times(labels: Table, occasions: Occasions) -> None:
     if occasions.times is not None and not are_dates(labels):
         labels.reading.note(
             f"The occasions' numbers ({listed(occasions.labels)}) were taken as their times."
+        )
+
+
+def warn_of_empty(
+    reading: Reading, catch: np.ndarray, labels: Sequence[str] | None, remedy: str
+) -> None:
+    """Zeros are often written for a visit that was missed. ``catch[group, occasion]`` is NaN where
+    nothing could be caught. One group's empty occasion counts if that group is usually caught."""
+    usual = np.array([np.median(row[row > 0]) if (row > 0).any() else 0 for row in catch])
+    empty = ((catch == 0) & (usual >= _SURE_CATCH)[:, None]).any(axis=0)
+    empty |= (catch == 0).any(axis=0) & ~(catch > 0).any(axis=0)
+    if empty.any():
+        names = [labels[j] if labels else j + 1 for j in np.flatnonzero(empty).tolist()]
+        whose = " of some group" if (catch[:, empty] > 0).any() else ""
+        reading.warn(
+            f"Nothing{whose} was caught on {counted(len(names), 'occasion')} ({listed(names)}). A "
+            f"zero is read as a sample that caught nothing. If nobody looked, {remedy}."
         )

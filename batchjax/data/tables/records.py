@@ -1,14 +1,17 @@
 """A table with a header that names its columns, and a record in each row below."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from batchjax.data.tables import cells
+from batchjax.data.tables import cells, roles
 from batchjax.data.tables.cells import BLANK, NUMBER, TEXT
+from batchjax.data.tables.reading import LayoutError
 from batchjax.data.tables.table import Table
 from batchjax.data.wording import listed, quoted
+from batchjax.errors import InputError
 
 
 @dataclass
@@ -56,10 +59,7 @@ class Records:
     def need(self, names: Sequence[str]) -> Table:
         column = self.find([cells.key(name) for name in names])
         if column is None:
-            raise self.body.reading.error(
-                f"no column is named {quoted(names[0])}. The header has "
-                f"{listed(map(quoted, filter(None, self.names)), 10)}."
-            )
+            raise self.body.reading.unknown_layout(f"no column is named {quoted(names[0])}.")
         return column
 
     def rest(self) -> dict[str, Table]:
@@ -87,6 +87,8 @@ def header_with(table: Table, *wanted: Collection[str]) -> int | None:
 
 def first_full_row(table: Table) -> int:
     """The first row that is not a title: a title has far fewer cells than the rows below it."""
+    if table.lines[0] == table.reading.header:
+        return 0
     top = table.take(slice(200))
     filled = (top.kinds != BLANK).sum(axis=1)
     if top.width == 1:
@@ -103,7 +105,9 @@ def first_full_row(table: Table) -> int:
         prose = apart or (top.reading.delimiter == " " and top.widths[row] < usual)
         misfit = top.widths[row] != usual
         odd = (prose and misfit) or (wordy_next and (apart or misfit or filled[row] < below.max()))
-        if not (wordy and (sparse or odd)):
+        # A table to one side can make the rows below a header fuller than it is.
+        heads_ids = filled[row] >= max(np.median(below), 3) and cells.key(top.text(row)) in roles.ID
+        if heads_ids or not (wordy and (sparse or odd)):
             return row
     return 0
 
@@ -134,6 +138,22 @@ def _totals(body: Table) -> np.ndarray:
     codes = [
         code
         for code in np.unique(opening).tolist()
-        if names[code][:1] in "tTsSgGcCrR" and cells.key(names[code]) in cells.TOTAL
+        if names[code][:1] in "tTsSgGcCrR" and cells.key(names[code]) in roles.TOTAL
     ]
     return np.isin(opening, codes)
+
+
+@contextmanager
+def listing_headings(table: Table, example: str) -> Iterator[None]:
+    """A table in no known layout is refused with its headings, and the options that could help."""
+    try:
+        yield
+    except LayoutError as error:
+        row = first_full_row(table)
+        headings = listed(map(quoted, filter(None, table.row(row))), 20)
+        headed = (table.take([row]).kinds == TEXT).any()
+        found = f"Its headings are {headings}." if headed else "It has no headings."
+        raise InputError(
+            f"{error} {found} Say what its columns are, as in --columns {example}, or take a part "
+            "of it with --range."
+        ) from None

@@ -13,7 +13,8 @@ import numpy as np
 
 from batchjax.data.limits import MAX_FILE_BYTES, MAX_TABLE_CELLS, check_limit
 from batchjax.data.tables import cells, delimited, workbook
-from batchjax.data.tables.table import Reading, Table
+from batchjax.data.tables.reading import Reading
+from batchjax.data.tables.table import Table
 from batchjax.data.wording import quoted
 from batchjax.errors import InputError
 
@@ -21,7 +22,10 @@ Rows = Iterator[tuple[int, list[str]]]
 
 
 def read_table(source: Any, reading: Reading) -> Table:
-    loaded = load(source, reading)
+    return as_table(load(source, reading), reading)
+
+
+def as_table(loaded: Table | str, reading: Reading) -> Table:
     return delimited.read_text(loaded, reading) if isinstance(loaded, str) else loaded
 
 

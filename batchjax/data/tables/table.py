@@ -1,8 +1,9 @@
 """A grid of cells that remembers where each came from."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain, count, islice
 from typing import Any
@@ -13,37 +14,9 @@ from batchjax.data import checks
 from batchjax.data.limits import MAX_TABLE_CELLS, check_limit
 from batchjax.data.tables import cells, dates
 from batchjax.data.tables.cells import BLANK, NUMBER, TEXT
+from batchjax.data.tables.reading import Reading, Row, column_letters
 from batchjax.data.wording import listed, quoted
 from batchjax.errors import InputError
-from batchjax.options import choice_or_none
-
-
-@dataclass
-class Reading:
-    """One source being read: its name, the user's options, and the assumptions made so far."""
-
-    name: str = ""
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    blanks: str | None = None
-    form: str = "text"  # or "workbook", "frame", "array"
-    delimiter: str | None = None
-    notes: list[str] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        decimal = {".": "point", ",": "comma"}.get(self.decimal or "", self.decimal)
-        self.decimal = choice_or_none("--decimal", decimal, ("point", "comma"))
-        self.date_order = choice_or_none("--date-order", self.date_order, dates.ORDERS)
-        self.blanks = choice_or_none("--blanks", self.blanks, ("zero", "missing"))
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def error(self, cause: str) -> InputError:
-        return InputError(f"{self.name}: {cause}")
 
 
 class Words:
@@ -72,15 +45,17 @@ class Table:
     widths: np.ndarray  # [row]; the number of fields that the row had in the source
 
     @classmethod
-    def from_rows(cls, rows: Iterable[tuple[int, Sequence[str]]], reading: Reading) -> "Table":
+    def from_rows(cls, rows: Iterable[Row], reading: Reading) -> "Table":
         """The table of numbered rows, without its empty rows and columns."""
         code: dict[str, int] = defaultdict(count(1).__next__, {"": 0})
-        filled = (row for row in rows if any(row[1]))
+        filled = (row for row in reading.within_range(rows) if any(row[1]))
         pieces: list[np.ndarray] = []
         shapes: list[np.ndarray] = []
         height = widest = 0
         while block := list(islice(filled, 256)):
             numbers, fields = zip(*block, strict=True)
+            if not pieces:
+                reading.check_width(max(fields, key=len))
             shapes.append(np.array([numbers, list(map(len, fields))], np.int32))
             height, widest = height + len(block), max(widest, int(shapes[-1][1].max()))
             check_limit(height * widest, MAX_TABLE_CELLS, "cells", reading.name)
@@ -265,6 +240,15 @@ class Table:
         values[~(words | numbers)] = None
         return values
 
+    def retitled(self, row: int, headings: Mapping[int, str]) -> "Table":
+        """The table with these texts in the given columns of one row."""
+        words, codes = copy(self.words), self.codes.copy()
+        codes[row, list(headings)] = len(words.texts) + np.arange(len(headings))
+        words.texts = [*words.texts, *headings.values()]
+        words.kinds = np.append(words.kinds, np.full(len(headings), TEXT, np.int8))
+        words.values = np.append(words.values, np.full(len(headings), np.nan))
+        return replace(self, words=words, codes=codes)
+
     def top(self) -> Iterator[tuple[int, list[str]]]:
         """The rows that could be a header, each with the keys of its filled cells."""
         key = cache(cells.key)
@@ -272,11 +256,3 @@ class Table:
             codes = self.codes[row]
             words = codes[self.words.kinds[codes] >= NUMBER].tolist()
             yield row, [key(self.words.texts[code]) for code in words]
-
-
-def column_letters(number: int) -> str:
-    letters = ""
-    while number:
-        number, remainder = divmod(number - 1, 26)
-        letters = chr(ord("A") + remainder) + letters
-    return letters

@@ -14,7 +14,8 @@ from typing import Any
 
 from batchjax.data.limits import MAX_FILE_BYTES, MAX_SHEET_CELLS, check_limit
 from batchjax.data.tables import cells
-from batchjax.data.tables.table import Reading, Table
+from batchjax.data.tables.reading import Reading, column_number
+from batchjax.data.tables.table import Table
 from batchjax.data.wording import listed, quoted
 
 _ZIP, _OLE = SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -49,7 +50,7 @@ _XLS_ERRORS = {
 def read_workbook(raw: bytes, reading: Reading) -> Table:
     from python_calamine import CalamineError, CalamineWorkbook, PasswordError
 
-    reading.form = "workbook"
+    reading.form, reading.workbook = "workbook", raw
     try:
         shown = _with_errors_as_text(raw, reading) if raw.startswith(_ZIP) else raw
         with CalamineWorkbook.from_filelike(io.BytesIO(shown)) as book:
@@ -105,7 +106,7 @@ def _check_extent(sheet: bytes, reading: Reading) -> None:
     for cell in _XLSX_FILLED.finditer(sheet):
         letters.add(cell[1])
         height = max(height, int(cell[2]))
-    numbers = (sum((c - 64) * 26**i for i, c in enumerate(reversed(name))) for name in letters)
+    numbers = (column_number(name.decode()) for name in letters)
     _check_sheet_size(height, max(numbers, default=0), reading)
 
 
@@ -121,15 +122,19 @@ def _choose_sheet(book: Any, reading: Reading) -> tuple[int, list[list[str]]]:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     if reading.sheet is not None:
-        name = _named_sheet(names, reading)
+        name = _named_sheet(names, reading.sheet, reading)
     else:
         visible = [s.name for s in sheets if s.visible == SheetVisibleEnum.Visible] or names
+        if reading.spared_sheet is not None:
+            spared = _named_sheet(names, reading.spared_sheet, reading, "--visits a file, or")
+            visible = [name for name in visible if name != spared]
         if not visible:
-            raise reading.error("the workbook has no worksheet.")
+            raise reading.error("the workbook has no worksheet left to read.")
         # A cover sheet of prose often comes first.
         with_figures = (n for n in visible if len(visible) == 1 or _has_figures(book, n, reading))
         name = next(with_figures, visible[0])
         others = [n for n in visible if n != name and book.get_sheet_by_name(n).end is not None]
+        reading.other_sheets = tuple(others)
         if others:
             reading.note(
                 f"Read the sheet {quoted(name)}, not {listed(map(quoted, others))} "
@@ -141,16 +146,18 @@ def _choose_sheet(book: Any, reading: Reading) -> tuple[int, list[list[str]]]:
     return names.index(name), [[cells.spell(value) for value in row] for row in rows]
 
 
-def _named_sheet(names: list[str], reading: Reading) -> str:
-    wanted = str(reading.sheet).strip()
-    if isinstance(reading.sheet, str):
-        for name in sorted(names, key=lambda name: name != reading.sheet):
+def _named_sheet(
+    names: list[str], sheet: str | int, reading: Reading, option: str = "--sheet"
+) -> str:
+    wanted = str(sheet).strip()
+    if isinstance(sheet, str):
+        for name in sorted(names, key=lambda name: name != sheet):
             if name.strip().casefold() == wanted.casefold():
                 return name
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
     raise reading.error(
-        f"there is no sheet {quoted(wanted)}. Give --sheet a number from 1 to {len(names)}, or "
+        f"there is no sheet {quoted(wanted)}. Give {option} a number from 1 to {len(names)}, or "
         f"one of {listed(map(quoted, names), 12)}."
     )
 

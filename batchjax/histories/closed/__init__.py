@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from batchjax.data.histories.read import read_histories
-from batchjax.data.inputs import Inputs
+from batchjax.data.inputs import Inputs, tells_what_was_read
 from batchjax.data.wording import counted
 from batchjax.errors import InputError
 from batchjax.histories.closed.coverage_bias import beta_bias
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 @shows_progress("Fitting")
+@tells_what_was_read
 def closed(
     data: Any,
     *,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from batchjax.data.histories import HistoryData
 from batchjax.data.histories.read import read_histories
-from batchjax.data.inputs import Inputs
+from batchjax.data.inputs import Inputs, tells_what_was_read
 from batchjax.errors import InputError
 from batchjax.histories.open.counts import require_recaptures
 from batchjax.histories.open.design import open_design, pooling, prepare
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 
 @shows_progress("Fitting")
+@tells_what_was_read
 def open(
     data: Any,
     *,

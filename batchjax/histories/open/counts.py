@@ -117,6 +117,7 @@ def pooled(data: HistoryData, periods: Sequence[int]) -> HistoryData:
         lost=data.lost,
         group=data.group,
         covariates=data.covariates,
+        group_columns=data.group_columns,
         times=None if data.times is None else np.add.reduceat(data.times, starts) / periods,
         source=data.source,
     )

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.histories import HistoryData
+from batchjax.data.tables.occasions import figures, stem
+from batchjax.data.wording import listed
 from batchjax.errors import InputError
 from batchjax.histories.open.counts import OccasionCounts, Strata, by_animal, by_group, pooled
 from batchjax.inference.block import Block, Variable, build_block
@@ -268,6 +270,14 @@ def _strata(
 ) -> Strata:
     named = dict.fromkeys(name for formula in formulas.values() for name in formula.variables)
     own = [name for name in named if name in (data.covariates or {})]
+    for name in named.keys() - {*own, *BUILT_IN, *grid.covariates}:
+        series = [x for x in data.covariates or () if figures(x) and stem(x) == stem(name)]
+        if len(series) > 1:
+            raise InputError(
+                f"{name!r} has a column for each occasion ({listed(series, 3)}). Covariates that "
+                "change within an animal are not modelled, since their values are unknown when it "
+                "is missed. Use one that stays the same, such as the value at first capture."
+            )
     for name in own:
         if name in (*BUILT_IN, *grid.covariates):
             raise InputError(

@@ -43,6 +43,7 @@ def closed_form(
                 se, estimate = se * estimate ** (1 / gaps - 1) / gaps, estimate ** (1 / gaps)
             lower, upper = interval(name, estimate, se, counts.caught, level)
         edge = (estimate < low + _ROUNDING) | (estimate > high - _ROUNDING)
+        edge |= se <= _ROUNDING * np.abs(estimate)
         # On the boundary the variance vanishes, which says nothing about the real uncertainty.
         ends = np.where(se > _ROUNDING, np.clip([lower, upper], low, high), np.nan)
         outside = (estimate < low - _ROUNDING) | (estimate > high + _ROUNDING)

@@ -30,8 +30,7 @@ _BLOCK, _BLOCK_NUMBERS = 250, 500_000  # a block of replicates shares a generato
 
 def open_model(design: OpenDesign, counts: OccasionCounts | None = None) -> "CjsModel":
     """The design's model, for ``counts[set, stratum, occasion]`` or else for its own data."""
-    if design.fixes and (occasion := likelihood.contradiction(design)):
-        rules = ", ".join(fix.text for fix in design.fixes)
+    if (rules := design.held(design.fixes)) and (occasion := likelihood.contradiction(design)):
         raise InputError(f"With {rules}, what was observed on occasion {occasion} is impossible.")
     kind = PopanModel if design.has_entries else CjsModel
     return kind(design, design.strata.counts.take(None) if counts is None else counts)

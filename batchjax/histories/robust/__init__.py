@@ -11,8 +11,7 @@ import numpy as np
 
 from batchjax.data.histories import HistoryData
 from batchjax.data.histories.read import read_histories
-from batchjax.data.inputs import Inputs
-from batchjax.data.wording import counted
+from batchjax.data.inputs import Inputs, tells_what_was_read
 from batchjax.errors import InputError
 from batchjax.histories.robust import options
 from batchjax.histories.statistics import group_index, summarise
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 
 
 @shows_progress("Fitting")
+@tells_what_was_read
 def robust(
     data: Any,
     *,
@@ -91,12 +91,6 @@ def robust(
     """
     inputs = Inputs(reading)
     data = inputs.data(data, read_histories, robust)
-    if lost := data.freq[data.lost].sum():
-        raise InputError(
-            f"{data.source or 'The data'} has losses on capture ({counted(lost, 'animal')}), which "
-            "the robust design cannot use: its closed models need every animal to be released. "
-            "`batchjax open` allows for them."
-        )
     lengths = options.read_periods(periods, data)
     models = options.read_models(lengths, model, heterogeneity, shape)
     inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
@@ -175,7 +169,12 @@ def conditional_design(data: HistoryData, model: Mapping[str, Any]) -> RobustDes
         data=data,
         options={name: model.get(name) for name in ("times", "covariates", "fix")},
         notes=grid.notes,
-        evidence={"histories": data.histories, "freq": data.freq, "periods": np.array(lengths)},
+        evidence={
+            "histories": data.histories,
+            "freq": data.freq,
+            "losses": data.lost,
+            "periods": np.array(lengths),
+        },
         sample_size=(statistics.catches.sum(), "captures"),
         settings={"periods": model["periods"], "times": times, "per": model.get("per")},
     )

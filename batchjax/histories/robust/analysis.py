@@ -82,9 +82,9 @@ def sequential_result(
 
     fields: dict[str, Any] = {}
     if solver == "sequential":
-        fields["loglik"], answer.diagnostics["deviance"] = poisson_fit(
-            answer.loglik, data, index, statistics, models
-        )
+        fields["loglik"], deviance = poisson_fit(answer.loglik, data, index, statistics, models)
+        if deviance is not None:
+            answer.diagnostics["deviance"] = deviance
         if not (estimates.status[..., N] == UNIDENTIFIED).any():
             fields["n_parameters"] = parameter_count(statistics, models)
             fields["aic"] = 2 * fields["n_parameters"] - 2 * fields["loglik"]

@@ -33,7 +33,7 @@ def within_cells(
     mean = np.where(design.models.among("Mth")[:, None], data.catches, mean)
     parts = {
         "first": _binomial(data.first, waiting, capture, -np.expm1(missed_after)),
-        "again": _binomial(data.catches - data.first, before, recapture),
+        "again": _binomial(data.catches - data.first, before - data.gone, recapture),
         "once": _once(data, before, rng),
         "times": _binomial(
             data.frequencies, _from_the_end(data.frequencies), shares, _from_the_end(shares)
@@ -60,15 +60,17 @@ def within_labels(design: RobustDesign) -> dict[str, Any]:
 
 
 def _masks(design: RobustDesign) -> dict[str, np.ndarray]:
-    """Each part's cells. One that the others determine is left out."""
+    """Each part's cells. One that the others determine is left out, and so are those that
+    count whole histories, in a period where losses cut some short."""
     sampled, mixed = design.statistics.sampled, design.arrays.heterogeneous[:, None]
     rank, count = sampled.cumsum(-1), sampled.sum(-1, keepdims=True)
+    whole = ~(design.statistics.gone * sampled).any(-1, keepdims=True)
     return {
         "first": sampled & ~mixed & (rank < count),
         "again": sampled & ~mixed & (rank > 1),
-        "once": ~mixed & (count > 2),
-        "times": mixed & (np.arange(1, sampled.shape[-1] + 1) < count),
-        "catch": sampled & mixed & (rank < count),
+        "once": whole & ~mixed & (count > 2),
+        "times": whole & mixed & (np.arange(1, sampled.shape[-1] + 1) < count),
+        "catch": whole & sampled & mixed & (rank < count),
     }
 
 

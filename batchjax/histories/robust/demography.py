@@ -46,12 +46,14 @@ def derive(
     pulled = jacobian[:, :, N] @ spread.matrix
     sizes = pulled @ jacobian[:, :, N].swapaxes(1, 2)
     if at.entries is not None:
-        sizes -= inflation * _carried(size, phi)
+        sizes -= inflation * _carried(size + _carried_losses(statistics.lost, phi), phi)
     else:
         odds, u = np.exp(-at.theta), statistics.u
         unmarked = u * (1 + odds)
         sizes += inflation * (unmarked * odds)[..., None] * np.eye(u.shape[1])
-        deaths = inflation * _carried(_death_variance(size - unmarked + u, phi), phi)
+        deaths = inflation * _carried(
+            _death_variance(size - unmarked + u - statistics.lost, phi), phi
+        )
         sizes += -deaths if variance == "cla" else deaths
         if variance == "autodiff":
             # The estimates follow the deaths that the recaptures reveal, which (4.10) omits.
@@ -82,6 +84,14 @@ def _death_variance(released: np.ndarray, phi: np.ndarray) -> np.ndarray:
         variance[:, i] = survival * (
             survival * variance[:, i - 1] + released[:, i - 1] * (1 - survival)
         )
+    return variance
+
+
+def _carried_losses(lost: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """What known losses leave of the Poisson variance of N, beyond N itself."""
+    variance = np.zeros_like(phi)
+    for i in range(1, phi.shape[1]):
+        variance[:, i] = phi[:, i - 1] ** 2 * (variance[:, i - 1] + lost[:, i - 1])
     return variance
 
 

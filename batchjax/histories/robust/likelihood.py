@@ -52,12 +52,20 @@ def _predict(theta: Any, data: Statistics, possible: Any, design: PeriodDesign) 
     weight, odds = jax.vmap(jax.vmap(loglinear.behaviour_terms))(
         capture, recapture, data.first, data.catches, data.sampled
     )
+    if data.censored is not None:  # a lost animal has no further chance to be missed
+        losses = jnp.sum(data.censored, axis=-1)
+        gone = (jnp.cumsum(losses, axis=-1) - losses) * data.sampled
+        weight += jnp.sum(gone * jax.nn.softplus(recapture), axis=-1)
     log_weights = jnp.zeros_like(capture)
     if design.effects is not None:
         effects = jnp.einsum("ikc,gic->gik", design.terms, predictors[design.effects])
         ways = jax.vmap(jax.vmap(loglinear.log_symmetric))(capture, data.sampled)
         log_weights = jnp.where(possible, ways + effects, loglinear.IMPOSSIBLE)
         summed = jnp.sum(data.catches * capture + data.frequencies * effects, axis=-1)
+        if data.censored is not None:
+            effects = jnp.where(possible, effects, loglinear.IMPOSSIBLE)
+            futures = jax.vmap(jax.vmap(loglinear.censored_weight))
+            summed += futures(capture, effects, data.censored, data.sampled)
         weight = jnp.where(design.heterogeneous, summed, weight)
         odds = jnp.where(design.heterogeneous, jax.nn.logsumexp(log_weights, axis=-1), odds)
     log_phi = jax.nn.log_sigmoid(predictors[design.phi]) * design.gaps
@@ -71,7 +79,7 @@ def _derivatives(theta: Any, data: Statistics, possible: Any, design: PeriodDesi
     def loglik(theta: Any) -> Any:
         at = _predict(theta, data, possible, design)
         total = jax.vmap(conditional.conditional_loglik)(
-            at.log_phi, at.theta, at.weight, data.u, data.v, data.w
+            at.log_phi, at.theta, at.weight, data.u, data.v - data.lost, data.w
         )
         if at.entries is not None:
             first = jax.vmap(conditional.first_capture_loglik)
@@ -81,22 +89,24 @@ def _derivatives(theta: Any, data: Statistics, possible: Any, design: PeriodDesi
     return value_gradient_hessian(loglik, theta, _HESSIAN_COLUMNS)
 
 
-def _group_quantities(at: Predictions, u: Any, v: Any) -> Any:
+def _group_quantities(at: Predictions, u: Any, v: Any, lost: Any) -> Any:
     """N, phi, p* and births; and last, M less the marked animals alive but never seen again."""
     p = jax.nn.sigmoid(at.theta)
     if at.entries is None:
         unmarked = u * (1 + jnp.exp(-at.theta))
     else:
         unmarked = conditional.unmarked_alive(at.log_phi, at.theta, at.entries)
-    marked = conditional.marked_alive(at.log_phi, u if at.entries is None else unmarked * p)
-    seen = marked - conditional.hidden_alive(at.log_phi, at.theta, v)
-    return jnp.column_stack([quantities(marked + unmarked, jnp.exp(at.log_phi), p), seen])
+    marked = conditional.marked_alive(
+        at.log_phi, (u if at.entries is None else unmarked * p) - lost
+    )
+    seen = marked - conditional.hidden_alive(at.log_phi, at.theta, v - lost)
+    return jnp.column_stack([quantities(marked + unmarked, jnp.exp(at.log_phi), p, lost), seen])
 
 
 def _linearised(theta: Any, data: Statistics, possible: Any, design: PeriodDesign) -> Any:
     def derived(theta: Any) -> Any:
         at = _predict(theta, data, possible, design)
-        found = jax.vmap(_group_quantities)(at, data.u, data.v)
+        found = jax.vmap(_group_quantities)(at, data.u, data.v, data.lost)
         return found, (found, at)
 
     return jax.jacfwd(derived, has_aux=True)(theta)

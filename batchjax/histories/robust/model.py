@@ -39,8 +39,7 @@ def conditional_result(
             "Neither abundance nor survival can be estimated: no animal was caught twice."
         )
     if _contradicted(design):
-        rules = ", ".join(fix.text for fix in design.fixes)
-        raise InputError(f"With {rules}, what was observed is impossible.")
+        raise InputError(f"With {design.held(design.fixes)}, what was observed is impossible.")
     return analyse(model, inference)
 
 
@@ -141,7 +140,7 @@ class RobustModel(Simulates):
         return type(self)(design, statistics, turnover=turnover, rng=rng)
 
     def at_a_time(self, replicates: int) -> int:
-        return resampling.block_size(self.statistics.sampled)
+        return resampling.block_size(self.statistics.sampled, self.statistics.lost)
 
     def draws(
         self, fitted: Fitted, copies: Self, refits: Maxima, plausible: np.ndarray
@@ -192,7 +191,7 @@ class RobustModel(Simulates):
 def _contradicted(design: RobustDesign) -> bool:
     """Whether values fixed at 0 or 1 rule out the data. They stand as large predictors, and the
     likelihood falls with their size only if they do."""
-    if not design.fixes:
+    if not design.held(design.fixes):
         return False
     offset = design.arrays.offset
     exact, nearer = (PeriodObjective(design, design.statistics) for _ in range(2))

@@ -149,7 +149,8 @@ def read_variance(variance: Any, method: str, inference: Inference) -> tuple[str
 
 def read_grid(data: HistoryData, count: int, model: Mapping[str, Any]) -> Grid:
     """What formulas may name over ``count`` periods, given options as in ``Result.model``."""
-    periods = HistoryData(np.ones((len(data.groups or [None]), count)), group=data.groups)
+    caught = np.ones((len(data.groups or [None]), count))
+    periods = HistoryData(caught, group=data.groups, group_columns=data.group_columns)
     grid = Grid.over(periods, model.get("times"), model.get("per", 1.0), model.get("covariates"))
     for name, covariate in grid.covariates.items():
         if name.lower() == "secondary" or "cohort" in covariate.keys:

@@ -36,14 +36,20 @@ def possible_counts(statistics: Statistics, models: Models, active: np.ndarray) 
 
 
 def occasions_left(statistics: Statistics) -> Any:
-    """The chances of a recapture within each period: the occasions after each first capture."""
+    """The occasions after each first capture, summed within each period."""
     sampled = statistics.sampled
     return (statistics.first * (sampled.sum(-1, keepdims=True) - sampled.cumsum(-1))).sum(-1)
 
 
+def recapture_chances(statistics: Statistics) -> Any:
+    """Those of them on which the animal had not yet been lost."""
+    return occasions_left(statistics) - (statistics.gone * statistics.sampled).sum(-1)
+
+
 def between(statistics: Statistics) -> list[Any]:
-    """u, v and w, with harmless stand-ins in periods with no captures."""
-    return [np.where(statistics.n > 0, x, 1.0) for x in (statistics.u, statistics.v, statistics.w)]
+    """u, v, w and the losses, with harmless stand-ins in periods with no captures."""
+    counts = statistics.u, statistics.v, statistics.w
+    return [*(np.where(statistics.n > 0, x, 1.0) for x in counts), statistics.lost]
 
 
 def kernel_inputs(statistics: Statistics, models: Models) -> tuple[np.ndarray, Within, Tallies]:
@@ -75,7 +81,8 @@ def kernel_inputs(statistics: Statistics, models: Models) -> tuple[np.ndarray, W
     free &= ~empty[..., None]
     terms = np.broadcast_to(terms, (len(n), *terms.shape))
     model: list[Any] = [terms, possible, active, free, np.broadcast_to(behaviour, n.shape)]
-    tallies = Tallies(x * free, occasions_left(statistics) * behaviour, *between(statistics))
+    later = occasions_left(statistics) * behaviour
+    tallies = Tallies(x * free, later, *between(statistics))._replace(censored=statistics.censored)
     return start * free, Within(*model), tallies
 
 
@@ -84,7 +91,7 @@ def correct_ends(statistics: Statistics, models: Models) -> Statistics:
 
     Those two rest on their closed model alone, so they are rewritten as closed studies.
     """
-    adjusted = Statistics(*(np.array(each) for each in statistics))
+    adjusted = statistics.map(np.array)
     for i in (0, len(models.names) - 1):
         name, kind, sampled = models.names[i], models.kinds[i], adjusted.sampled[:, i]
         needed = 3 if name == "Mb" or kind not in (None, "chao") else 2
@@ -95,7 +102,7 @@ def correct_ends(statistics: Statistics, models: Models) -> Statistics:
         for old, new in zip(counts, altered, strict=True):
             old[able] = new[able]
         adjusted.u[:, i] = adjusted.v[:, i] = adjusted.n[:, i]
-        adjusted.w[:, i] = 0
+        adjusted.w[:, i] = adjusted.lost[:, i] = 0
     return adjusted
 
 

@@ -10,8 +10,9 @@ from scipy.special import expit, log_expit, softmax
 
 from batchjax.histories.robust.demography import Demography
 from batchjax.histories.robust.estimates import N, PeriodEstimates
+from batchjax.histories.robust.losses import LossyPeriods, capture_chances
 from batchjax.histories.robust.options import Models
-from batchjax.histories.robust.packing import occasions_left
+from batchjax.histories.robust.packing import recapture_chances
 from batchjax.histories.robust.sequential import Sequential, demography
 from batchjax.histories.statistics import Statistics
 from batchjax.histories.turnover import Turnover, draw_turnover
@@ -25,7 +26,8 @@ class RobustProcess(NamedTuple):
     ``size`` is the expected abundance to aim for, and NaN where no births are wanted. Where
     ``counted``, animals draw their number of captures from ``log_weights``, and the occasions from
     the logits in ``capture`` if ``placed``. Elsewhere ``capture`` and ``recapture`` are the logits
-    of capture before and after an animal's first in the period.
+    of capture before and after an animal's first in the period. ``lost`` is the number of losses
+    to expect, and ``hazard`` the chance of one at a capture.
     """
 
     size: np.ndarray
@@ -37,6 +39,8 @@ class RobustProcess(NamedTuple):
     log_weights: np.ndarray
     counted: np.ndarray
     placed: np.ndarray
+    lost: np.ndarray
+    hazard: np.ndarray
 
 
 def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> RobustProcess:
@@ -49,7 +53,7 @@ def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> 
     p, size = expit(theta), demography(theta, statistics)[..., N]
     marked, phi = np.where(empty, 0.0, size - statistics.u / p), np.ones_like(p)
     for i in range(p.shape[1] - 1):
-        released = marked[:, i] + statistics.u[:, i]
+        released = marked[:, i] + statistics.u[:, i] - statistics.lost[:, i]
         marked[:, i + 1] = np.where(empty[:, i + 1], released, marked[:, i + 1])
         np.divide(marked[:, i + 1], released, out=phi[:, i], where=released > 1e-9)
 
@@ -59,7 +63,7 @@ def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> 
         logits = np.where(statistics.catches > 0, fit.beta[..., -sampled.shape[-1] :], _NEVER)
         capture = np.where(timed[:, None], logits, capture)
     again = statistics.catches.sum(-1) - statistics.n
-    missed = occasions_left(statistics) - again
+    missed = recapture_chances(statistics) - again
     recapture = np.log(np.maximum(again, 1e-30) / np.maximum(missed, 1e-30))[..., None]
     return RobustProcess(
         size=np.where(empty, np.nan, size),
@@ -71,6 +75,8 @@ def from_sequential(fit: Sequential, statistics: Statistics, models: Models) -> 
         log_weights=fit.log_weights,
         counted=np.broadcast_to(~models.among("Mb"), p.shape),
         placed=np.broadcast_to(timed, p.shape),
+        lost=statistics.lost,
+        hazard=_hazard(statistics),
     )
 
 
@@ -88,7 +94,15 @@ def from_likelihood(derived: Demography, statistics: Statistics, models: Models)
         log_weights=at.log_weights,
         counted=mixed,
         placed=mixed,
+        lost=statistics.lost,
+        hazard=_hazard(statistics),
     )
+
+
+def _hazard(statistics: Statistics) -> np.ndarray:
+    censored = statistics.censored
+    losses = statistics.lost[..., None] if censored is None else censored.sum(-1)
+    return losses / np.maximum(statistics.catches, 1)
 
 
 def _sizes(estimates: PeriodEstimates, statistics: Statistics, p: np.ndarray) -> np.ndarray:
@@ -103,9 +117,39 @@ def simulate(
 
     Untimed periods get no ``catches``, and ``counted`` ones no ``first``: their models use neither.
     """
-    turnover = draw_turnover(rng, count, process.phi[:, :-1], process.p, _births(process))
-    n, u, v = turnover[:3]
-    catches, first, frequencies = (np.zeros((count, *process.sampled.shape)) for _ in range(3))
+    lossy = (
+        LossyPeriods(_chances(process), process.hazard, rng, count) if process.lost.any() else None
+    )
+    turnover = draw_turnover(
+        rng, count, process.phi[:, :-1], process.p, _births(process), loss=lossy or 0.0
+    )
+    if lossy:
+        catches, first, frequencies = lossy.catches, lossy.first, lossy.frequencies
+    else:
+        catches, first, frequencies = _captures(process, turnover.n, rng)
+    sampled = np.broadcast_to(process.sampled, catches.shape)
+    n, u, v, lost = (x.astype(float) for x in turnover[:4])
+    w = np.cumsum(u - v, axis=-1) - (u - v)
+    censored = lossy.censored if lossy else None
+    statistics = Statistics(catches, first, frequencies, sampled, n, u, v, w, lost, censored)
+    return statistics.map(lambda x: x.reshape(-1, *x.shape[2:])), turnover
+
+
+def _chances(process: RobustProcess) -> np.ndarray:
+    """Of capture on each occasion, by the number of captures so far."""
+    logits = np.where(process.sampled, process.capture, _NEVER)
+    plain = capture_chances(logits, None)
+    plain[..., 1:] = (expit(process.recapture) * process.sampled)[..., None]
+    logits = np.where(process.placed[..., None] | ~process.sampled, logits, 0.0)
+    counted = capture_chances(logits, process.log_weights)
+    return np.where(process.counted[..., None, None], counted, plain)
+
+
+def _captures(
+    process: RobustProcess, n: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The catches, first captures and frequencies of ``n[set, row, period]`` animals."""
+    catches, first, frequencies = np.zeros((3, len(n), *process.sampled.shape))
     capture = np.where(process.sampled, process.capture, _NEVER)
     counted, placed, plain = process.counted, process.placed, ~process.counted
     if counted.any():
@@ -119,11 +163,7 @@ def simulate(
         first[:, plain] = new = rng.multinomial(n[:, plain], shares)
         again = expit(process.recapture[plain]) * process.sampled[plain]
         catches[:, plain] = new + rng.binomial(new.cumsum(-1) - new, again)
-    sampled = np.broadcast_to(process.sampled, catches.shape)
-    n, u, v = n.astype(float), u.astype(float), v.astype(float)
-    w = np.cumsum(u - v, axis=-1) - (u - v)
-    fields = (catches, first, frequencies, sampled, n, u, v, w, 0 * n)
-    return Statistics(*(x.reshape(-1, *x.shape[2:]) for x in fields)), turnover
+    return catches, first, frequencies
 
 
 def _births(process: RobustProcess) -> np.ndarray:
@@ -131,7 +171,7 @@ def _births(process: RobustProcess) -> np.ndarray:
     births, survivors = np.zeros_like(process.p), 0.0
     for i in range(births.shape[1]):
         births[:, i] = np.fmax(process.size[:, i] - survivors, 0)
-        survivors = (survivors + births[:, i]) * process.phi[:, i]
+        survivors = np.fmax(survivors + births[:, i] - process.lost[:, i], 0) * process.phi[:, i]
     return births
 
 

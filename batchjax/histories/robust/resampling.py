@@ -43,8 +43,9 @@ class Draws(NamedTuple):
         return np.log(size / np.where((self.alive > 0) & (size > 0), self.alive, np.nan))
 
 
-def block_size(sampled: np.ndarray) -> int:
-    return int(np.clip(_BLOCK_NUMBERS // sampled.size, 1, _BLOCK))
+def block_size(sampled: np.ndarray, lost: np.ndarray) -> int:
+    numbers = sampled.size * (sampled.shape[-1] if lost.any() else 1)
+    return int(np.clip(_BLOCK_NUMBERS // numbers, 1, _BLOCK))
 
 
 def resample_sequential(
@@ -58,7 +59,7 @@ def resample_sequential(
         value = fit.estimates.value.reshape(*turnover.alive.shape, 4)
         return {"value": value, "alive": turnover.alive}
 
-    replicates, block = inference.bootstrap, block_size(process.sampled)
+    replicates, block = inference.bootstrap, block_size(process.sampled, process.lost)
     return Draws(**run_replicates(run, replicates, inference.seed, block))
 
 

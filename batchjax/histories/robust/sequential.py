@@ -57,19 +57,19 @@ def _linearise(beta: Any, model: Within, tallies: Tallies) -> Any:
     return *roots.linearise(beta, model, tallies), loglik
 
 
-def _values(theta: Any, u: Any, v: Any, w: Any) -> Any:
-    fitted = estimators.population(theta, u, v, w)
-    return estimators.quantities(fitted.marked + fitted.unmarked, fitted.phi, fitted.p)
+def _values(theta: Any, counts: list[Any]) -> Any:
+    fitted = estimators.population(theta, *counts)
+    return estimators.quantities(fitted.marked + fitted.unmarked, fitted.phi, fitted.p, fitted.lost)
 
 
-def _variances(theta: Any, u: Any, v: Any, w: Any, errors: Any, twice: Any, kendall: Any) -> Any:
-    fitted = estimators.population(theta, u, v, w)
+def _variances(theta: Any, counts: list[Any], errors: Any, twice: Any, kendall: Any) -> Any:
+    fitted = estimators.population(theta, *counts)
     closed_form = estimators.closed_form_variances(fitted, twice)
     excess, efficiency = estimators.kendall_loss(fitted, twice)
     residual = jax.numpy.where(kendall, excess, 0.0)
     closed_form = closed_form.at[:, N].add(residual)
     blocks = estimators.banded_covariance(fitted, errors, residual)
-    return _values(theta, u, v, w), *blocks, closed_form, efficiency
+    return _values(theta, counts), *blocks, closed_form, efficiency
 
 
 def _each_period(
@@ -117,28 +117,35 @@ def _roots(start: np.ndarray, model: Within, tallies: Tallies, wide: bool) -> li
 
 
 def _each_study(
-    function: Callable[..., Any], *arrays: np.ndarray, devices: tuple[Any, ...] = (None,)
+    function: Callable[..., Any],
+    theta: np.ndarray,
+    statistics: Statistics,
+    *arrays: np.ndarray,
+    devices: tuple[Any, ...] = (None,),
 ) -> Any:
     """Run a program over data sets, padded with harmless periods to a shape seen before."""
-    count, periods = arrays[0].shape[:2]
+    count, periods = theta.shape
     shape = (bucket(ceil_div(count, len(devices))) * len(devices), bucket(periods, 8))
-    found = vectorised(function, devices=devices)(*(pad_to(array, shape, 1) for array in arrays))
+    *counts, lost = packing.between(statistics)
+    counts = [*(pad_to(x, shape, 1) for x in counts), pad_to(lost, shape)]
+    theta, *rest = (pad_to(x, shape, 1) for x in (theta, *arrays))
+    found = vectorised(function, devices=devices)(theta, counts, *rest)
     return jax.tree.map(lambda x: np.array(x, float)[:count, :periods], found)
 
 
 def demography(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
     """N, phi, p* and births at given values of logit p*. Empty periods get placeholders."""
     with jax.enable_x64(True):
-        return _each_study(_values, theta, *packing.between(statistics))
+        return _each_study(_values, theta, statistics)
 
 
 def _replicated(theta: np.ndarray, statistics: Statistics) -> np.ndarray:
     """``demography`` of many data sets, shared among the devices."""
-    placement, arrays = current_placement(), (theta, *packing.between(statistics))
+    placement = current_placement()
     if statistics.u.sum(axis=-1).max() > _MOST_IN_FLOAT32:
         placement = placement.in_float64()
     with jax.enable_x64(placement.precision == "float64"), jax.default_device(placement.devices[0]):
-        return _each_study(_values, *arrays, devices=placement.devices)
+        return _each_study(_values, theta, statistics, devices=placement.devices)
 
 
 def fit_sequential(
@@ -160,7 +167,8 @@ def fit_sequential(
     if method == "combined":
         return _combined(statistics, models, variance, corrected, wide)
     if method == "closed":
-        statistics = statistics._replace(u=statistics.n, v=statistics.n, w=0 * statistics.n)
+        none = 0 * statistics.n
+        statistics = statistics._replace(u=statistics.n, v=statistics.n, w=none, lost=none)
     elif method == "jolly-seber":
         statistics, models = _pooled(statistics, models)
     n, u, v, w = statistics.n, statistics.u, statistics.v, statistics.w
@@ -188,7 +196,7 @@ def fit_sequential(
             errors[~rooted | census] *= [[0, 0], [0, 1]]
             errors[~marks] = 0
             value, own, onward, closed_form, efficiency = _each_study(
-                _variances, theta, *packing.between(statistics), errors, twice, kendall
+                _variances, theta, statistics, errors, twice, kendall
             )
         spread = np.einsum("...ii->...i", own).copy()
         if variance == "closed-form":
@@ -200,7 +208,7 @@ def fit_sequential(
         spread = np.full_like(value, np.nan)
         loglik = own = onward = efficiency = np.empty(0)
     if method == "kendall":
-        _replace_size(value, n / value[..., P_STAR])
+        _replace_size(value, n / value[..., P_STAR], statistics.lost)
     absent = (n == 0) & (w > 0) & statistics.sampled.any(-1)
     known[..., P_STAR] |= absent
     value[..., P_STAR] *= ~absent
@@ -227,27 +235,27 @@ def _combined(
         np.where(chosen, np.asarray(new), old)
         for new, old in zip(weighted, (fit.estimates.value, variances), strict=True)
     )
-    _replace_size(value, value[..., N])
+    _replace_size(value, value[..., N], statistics.lost)
     estimates = flagged(value, spread, np.isfinite(value))
     return fit._replace(estimates=estimates, parts=dict(zip(_PARTS, parts, strict=True)))
 
 
-def _replace_size(value: np.ndarray, size: np.ndarray) -> None:
+def _replace_size(value: np.ndarray, size: np.ndarray, lost: np.ndarray) -> None:
     value[..., N] = size
-    value[..., BIRTHS] = _next(size) - value[..., PHI] * size
+    value[..., BIRTHS] = _next(size) - value[..., PHI] * (size - lost)
 
 
 def _pooled(statistics: Statistics, models: Models) -> tuple[Statistics, Models]:
     """Each period as a single occasion, where the estimating equations are Jolly and Seber's."""
     n, count = statistics.n[..., None], len(models.names)
     sampled = statistics.sampled.any(-1, keepdims=True)
-    pooled = statistics._replace(catches=n, first=n, frequencies=n, sampled=sampled)
+    pooled = statistics._replace(catches=n, first=n, frequencies=n, sampled=sampled, censored=None)
     return pooled, Models((1,) * count, ("M0",) * count, (None,) * count, (None,) * count)
 
 
 def _recapture_loglik(statistics: Statistics, tallies: Tallies) -> np.ndarray:
     """What recaptures within a period add under Mb, at their own best probability."""
-    chances = np.asarray(tallies.later)
+    chances = packing.recapture_chances(statistics) * (tallies.later > 0)
     again = np.where(chances > 0, statistics.catches.sum(-1) - statistics.n, 0)
     terms = (
         k * np.log(np.maximum(k, 1) / np.maximum(chances, 1)) for k in (again, chances - again)

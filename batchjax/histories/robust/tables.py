@@ -132,6 +132,8 @@ def periods(
         "last_seen": statistics.v,
         "known_alive": statistics.u + statistics.w,
     }
+    if statistics.lost.any():
+        counts["lost"] = statistics.lost
     whole = {name: values.astype(np.int64) for name, values in counts.items()}
     return _by_group(groups, whole | dict(extra))
 

@@ -1,7 +1,8 @@
 """The robust design's likelihood when periods share parameters (Yauck 2019, chapter 4).
 
 Arrays run over primary periods. Survival belongs to the period that starts its interval, so its
-last entry is not used. Cost is linear in the number of periods.
+last entry is not used. Cost is linear in the number of periods. Animals lost on capture are left
+out of v, and are taken from the u of `marked_alive`.
 """
 
 import jax

@@ -16,7 +16,8 @@ Periods = Float[Array, " periods"]
 
 
 class Population(NamedTuple):
-    """The fitted process: p* and its complement, M, U, u, the chance chi of a last sight, phi."""
+    """The fitted process: p* and its complement, M, U, u, the chance chi of a last sight, phi,
+    and the number lost on capture."""
 
     p: Periods
     q: Periods
@@ -25,24 +26,27 @@ class Population(NamedTuple):
     u: Periods
     chi: Periods
     phi: Periods
+    lost: Periods
 
 
 def _next(values: Array) -> Array:
     return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
 
 
-def population(theta: Periods, u: Periods, v: Periods, w: Periods) -> Population:
-    """M = (n* - u) / p* from (2.7), U = u / p*, and phi_i = M_{i+1} / (M_i + u_i): (2.10)."""
-    catch = fitted_catch(theta, u, v, w)
+def population(theta: Periods, u: Periods, v: Periods, w: Periods, lost: Periods) -> Population:
+    """M = (n* - u) / p* from (2.7), U = u / p*, and phi_i = M_{i+1} / (M_i + u_i - lost_i):
+    (2.10)."""
+    catch = fitted_catch(theta, u, v, w, lost)
     p = jax.nn.sigmoid(theta)
     marked = catch.m / p
-    phi = _next(marked) / (marked + u)
-    return Population(p, jax.nn.sigmoid(-theta), marked, u / p, u, v / catch.n, phi)
+    phi = _next(marked) / (marked + u - lost)
+    chi = (v - lost) / catch.released
+    return Population(p, jax.nn.sigmoid(-theta), marked, u / p, u, chi, phi, lost)
 
 
-def quantities(size: Periods, phi: Periods, p: Periods) -> Float[Array, "periods 4"]:
-    """N, phi, p* and the births N_{i+1} - phi_i N_i, in that order."""
-    return jnp.stack([size, phi, p, _next(size) - phi * size], axis=1)
+def quantities(size: Periods, phi: Periods, p: Periods, lost: Periods) -> Float[Array, "periods 4"]:
+    """N, phi, p* and the births N_{i+1} - phi_i (N_i - lost_i), in that order."""
+    return jnp.stack([size, phi, p, _next(size) - phi * (size - lost)], axis=1)
 
 
 def banded_covariance(
@@ -56,8 +60,8 @@ def banded_covariance(
     survival of marked ones; births with the survival of unmarked ones; and any further error in
     N, of variance ``residual``. So estimates two periods apart are uncorrelated.
     """
-    p, q, marked, unmarked, u, _, phi = fitted
-    missed, released = unmarked * q, marked + u
+    p, q, marked, unmarked, u, _, phi, lost = fitted
+    missed, released = unmarked * q, marked + u - lost
     births = _next(unmarked) - phi * missed
     deaths = phi * (1 - phi)
     noise = jnp.stack([missed / p, released * deaths, births + missed * deaths, residual], axis=1)
@@ -83,7 +87,13 @@ def _terms(fitted: Population) -> tuple[Periods, Periods, Periods, Periods]:
     size = fitted.marked + fitted.unmarked
     share = fitted.marked / size
     linked = share * (1 - fitted.chi)
-    return size, share, linked, 1 - fitted.q * fitted.chi * (1 - share) - linked
+    return size, share, linked, 1 - fitted.q * fitted.chi * (1 - _share_released(fitted)) - linked
+
+
+def _share_released(fitted: Population) -> Periods:
+    """etabar over the share of the catch that is released, which is how losses enter the forms."""
+    released = fitted.p * (fitted.marked + fitted.unmarked) - fitted.lost
+    return fitted.p * fitted.marked / jnp.where(released > 0, released, 1.0)
 
 
 def closed_form_variances(fitted: Population, twice: Periods) -> Float[Array, "periods 3"]:
@@ -93,12 +103,13 @@ def closed_form_variances(fitted: Population, twice: Periods) -> Float[Array, "p
     the var M of (A.15) so that it holds in the first and last periods too. var p* follows (3.17).
     With P2 = (1 - p*) A* they hold for every closed model.
     """
-    p, q, marked, _, u, chi, phi = fitted
+    p, q, marked, _, u, chi, phi, lost = fitted
     size, share, linked, d = _terms(fitted)
     below = p * linked + d * twice
-    marks = size * q * share * chi * (share + p * (1 - share)) / (p * below)
+    marks = size * q * share * chi * (p + q * _share_released(fitted)) / (p * below)
     marks *= p * share + twice * (1 - share)
-    survival = (_next(marks) + phi**2 * marks) / (marked + u) ** 2 + phi * (1 - phi) / (marked + u)
+    released = marked + u - lost
+    survival = (_next(marks) + phi**2 * marks) / released**2 + phi * (1 - phi) / released
     capture = p * q * (d + linked) * (p - twice) / (size * below)
     return jnp.stack([size * d * q / below, survival, capture], axis=1)
 

@@ -6,6 +6,7 @@ With the demographic parameters profiled out, the Poisson log-likelihood is a su
 
 where G' is the fitted catch n* of `fitted_catch`. Its score equations are (2.6) and (2.9), and
 but for Mb it is concave, so Newton steps that must climb find the root wherever there is one.
+Losses on capture add `censored_weight` to this, and leave n* - lost to be released.
 Every function takes one period: ``vmap`` it over periods and replicates.
 """
 
@@ -16,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from batchjax_kernels.loglinear import IMPOSSIBLE, log_binomials, log_symmetric
+from batchjax_kernels.loglinear import IMPOSSIBLE, censored_weight, log_binomials, log_symmetric
 
 # How a search ends: at a root, at p* = 1, at p* = 0, on a flat likelihood, or out of steps.
 ROOT, RISES, FALLS, FLAT, UNFINISHED = range(5)
@@ -48,7 +49,8 @@ class Tallies(NamedTuple):
     """A period's sufficient statistics: ``x`` pairs with ``beta``, and u, v, w are as in 2.3.1.
 
     Under Mb, ``x[0]`` is the number caught and ``later`` sums the occasions that were left after
-    each first capture. Otherwise ``later`` is zero.
+    each first capture. Otherwise ``later`` is zero. ``lost`` of the ``v`` were not released, and
+    ``censored`` is as in `censored_weight`, or None where there are no losses.
     """
 
     x: Float[Array, " parameters"]
@@ -56,15 +58,22 @@ class Tallies(NamedTuple):
     u: Float[Array, ""]
     v: Float[Array, ""]
     w: Float[Array, ""]
+    lost: Float[Array, ""]
+    censored: Float[Array, "occasions occasions"] | None = None
+
+    def catch(self, theta: Float[Array, ""]) -> "Catch":
+        return fitted_catch(theta, self.u, self.v, self.w, self.lost)
 
 
 class Catch(NamedTuple):
-    """Fitted numbers: caught, caught with a mark, caught and seen later, missed but known alive."""
+    """Fitted numbers: caught, caught with a mark, caught and seen later, missed but known alive,
+    and released."""
 
     n: Float[Array, "..."]
     m: Float[Array, "..."]
     r: Float[Array, "..."]
     z: Float[Array, "..."]
+    released: Float[Array, "..."]
 
 
 @partial(jax.jit, inline=True)
@@ -73,26 +82,30 @@ def fitted_catch(
     u: Float[Array, "..."],
     v: Float[Array, "..."],
     w: Float[Array, "..."],
+    lost: Float[Array, "..."] | float = 0.0,
 ) -> Catch:
     """The n* that solves (2.9) at logit p* = ``theta``, with its denominator cleared.
 
-    That is the quadratic (1 - p*) (n* - u) (n* - v) = p* n* (u + w - n*), whose one root between
-    max(u, v) and u + w is the catch itself in the first and last periods.
+    That is the quadratic (1 - p*) (n* - u) (n* - v) = p* (n* - lost) (u + w - n*), whose one root
+    between max(u, v) and u + w is the catch itself in the first and last periods.
     """
     p, q = jax.nn.sigmoid(theta), jax.nn.sigmoid(-theta)
     low = jnp.where(u > v, u, v)
     gap, room = 2 * low - u - v, u + w - low
-    b, c = q * gap + p * (low - room), p * low * room
+    # A trace of an animal is always released, so that 0 / 0 takes its limit where all are lost.
+    free = low - lost * (1 - max(1e-9, 4 * float(jnp.finfo(p.dtype).eps)))
+    b, c = q * gap + p * (free - room), p * free * room
     total = jnp.sqrt(b * b + 4 * c) + jnp.where(b > 0, b, -b)
     excess = jnp.where(b > 0, 2 * c / total, total / 2)
     n, m, r = low + excess, excess + (low - u), excess + (low - v)
-    return Catch(n, m, r, z=q * m * r / (p * n))
+    released = free + excess
+    return Catch(n, m, r, q * m * r / (p * released), released)
 
 
 def _catch_slope(catch: Catch) -> Array:
-    """dn*/dtheta = 1 / (1/m + 1/r + 1/z - 1/n), which is what other periods tell about theta."""
-    n, m, r, z = catch
-    below = m * r + z * (m + r - m * r / n)
+    """dn*/dtheta = 1 / (1/m + 1/r + 1/z - 1/released): what other periods tell about theta."""
+    _, m, r, z, released = catch
+    below = m * r + z * (m + r - m * r / released)
     return m * r * z / jnp.where(below > 0, below, 1.0)
 
 
@@ -133,6 +146,24 @@ def _moments(beta: Array, within: Within) -> tuple[Array, Array, Array]:
     return theta, mean * within.free, spread * jnp.outer(within.free, within.free)
 
 
+def _censoring(beta: Array, within: Within, censored: Array) -> tuple[Array, Array, Array]:
+    """The log odds that the futures of lost animals add, with the mean and covariance of what
+    they would have added to ``x``. Mb rests on first captures, which no loss can hide."""
+    columns = within.terms.shape[1]
+
+    def weight(beta: Array) -> Array:
+        logits = beta[columns:] if beta.shape[0] > columns else jnp.zeros_like(censored[0])
+        effects = jnp.where(within.possible, within.terms @ beta[:columns], IMPOSSIBLE)
+        return censored_weight(logits, effects, censored * ~within.behaviour, within.active)
+
+    def slope(beta: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, mean = jax.value_and_grad(weight)(beta)
+        return mean, (value, mean)
+
+    spread, (value, mean) = jax.jacfwd(slope, has_aux=True)(beta)
+    return value, mean * within.free, spread * jnp.outer(within.free, within.free)
+
+
 def _invert(matrix: Array, ridge: Array) -> Array:
     """Gauss-Jordan on a positive matrix. On tiny batched matrices it is far faster than LAPACK."""
     index = jnp.arange(matrix.shape[0])
@@ -159,14 +190,17 @@ class _Local(NamedTuple):
 def _expand(beta: Array, within: Within, tallies: Tallies) -> _Local:
     """The profile log-likelihood with its score and inverse information."""
     theta, mean, spread = _moments(beta, within)
-    catch = fitted_catch(theta, tallies.u, tallies.v, tallies.w)
-    n, m, r, z = catch
+    catch = tallies.catch(theta)
+    n, m, r, z, released = catch
     p, leading = jax.nn.sigmoid(beta[0]), jnp.arange(beta.shape[0]) == 0
     value = jnp.sum(tallies.x * beta) + tallies.later * jax.nn.softplus(beta[0]) - n * theta
-    value += _xlogx(m) + _xlogx(r) + _xlogx(z) - _xlogx(n)
+    value += _xlogx(m) + _xlogx(r) + _xlogx(z) - _xlogx(released)
     score = (tallies.x - n * mean + leading * tallies.later * p) * within.free
     information = n * spread + _catch_slope(catch) * jnp.outer(mean, mean)
     information -= jnp.diag(leading * tallies.later * p * (1 - p))
+    if tallies.censored is not None:
+        weight, expected, missing = _censoring(beta, within, tallies.censored)
+        value, score, information = value + weight, score + expected, information - missing
     inverse = _invert(information, _ridge(n, mean, spread))
     return _Local(value, score, inverse * jnp.outer(within.free, within.free), theta, mean, spread)
 
@@ -269,7 +303,7 @@ def profile_loglik(
     beta: Float[Array, " parameters"], within: Within, tallies: Tallies
 ) -> Float[Array, ""]:
     """The period's share of the Poisson log-likelihood of (2.1), without -sum log y!."""
-    u, v, w = tallies.u, tallies.v, tallies.w
+    u, v, w = tallies.u, tallies.v - tallies.lost, tallies.w
     return _expand(beta, within, tallies).value + _xlogx(u) + _xlogx(v) - _xlogx(w) - u
 
 
@@ -284,7 +318,9 @@ def linearise(
     and under M0 and Mt is the chance of two or more captures.
     """
     theta, mean, spread = _moments(beta, within)
-    n, m, r, z = fitted_catch(theta, tallies.u, tallies.v, tallies.w)
+    n, m, r, z, released = tallies.catch(theta)
+    if tallies.censored is not None:
+        spread -= _censoring(beta, within, tallies.censored)[2] / n
     p, q = jax.nn.sigmoid(theta), jax.nn.sigmoid(-theta)
 
     # Under Mb the occasions left after a first capture are truncated geometric (B.2.1).
@@ -296,13 +332,13 @@ def linearise(
     x = jnp.where(within.behaviour, within.free, mean)
     x_spread = jnp.where(within.behaviour, 0.0, spread)
 
-    def estimate(tallies: Tallies) -> Array:
-        theta = log_odds(_at_root(beta, within, tallies), within)
-        catch = fitted_catch(theta, tallies.u, tallies.v, tallies.w)
-        return jnp.stack([theta, catch.m / jax.nn.sigmoid(theta)])
+    def estimate(varied: Tallies) -> Array:
+        varied = varied._replace(censored=tallies.censored)
+        theta = log_odds(_at_root(beta, within, varied), within)
+        return jnp.stack([theta, varied.catch(theta).m / jax.nn.sigmoid(theta)])
 
-    slope = jax.jacrev(estimate)(tallies._replace(x=n * x, later=n * later))
-    chi, truth = tallies.v / n, jnp.array([0.0, 1.0], beta.dtype)
+    slope = jax.jacrev(estimate)(tallies._replace(x=n * x, later=n * later, censored=None))
+    chi, truth = (tallies.v - tallies.lost) / released, jnp.array([0.0, 1.0], beta.dtype)
     caught = slope.x @ x + slope.later * later + slope.v * chi
     errors = jnp.stack(
         [caught + slope.u, caught + slope.w - truth, slope.w - truth, truth, slope.v, slope.later]

@@ -93,7 +93,7 @@ def test_the_default_conditional_variance_is_the_bootstraps_where_cla_and_alt_ar
 def test_the_ends_are_corrected_as_rcapture_corrects_them(model, peer, shared):
     """``peer`` is from closedp.bc of Rcapture 1.4-4, on the voles' first and last periods."""
     voles = bj.read_histories(shared / "data" / "mvole.csv")
-    counts = Statistics(*(x[None] for x in summarise(voles, [5] * 6)))
+    counts = Statistics.stacked([summarise(voles, [5] * 6)])
     models = read_models([5] * 6, model, None, None)
     plain, corrected = (
         fit_sequential(counts, models, corrected=each, variance=None).estimates.value[0, :, N]
@@ -106,7 +106,7 @@ def test_the_ends_are_corrected_as_rcapture_corrects_them(model, peer, shared):
 @pytest.mark.parametrize("choices", [{}, {"method": "conditional", "phi": "~1"}])
 def test_many_data_sets_get_what_each_gets_alone(choices):
     sets = [sample(study("M0"), seed=seed)[2] for seed in (1, 2)]
-    stacked = Statistics(*map(np.concatenate, zip(*map(statistics, sets), strict=True)))
+    stacked = Statistics.stacked([statistics(each) for each in sets]).map(np.concatenate)
     for replicates in (0, 100):
         found = estimate_many(stacked, PERIODS, bootstrap=replicates, seeds=[5, 6], **choices)
         alone = bj.robust(sets[1], periods=PERIODS, bootstrap=replicates, seed=6, **choices)

@@ -46,12 +46,6 @@ def test_bad_options_are_refused_by_name(options, message):
         bj.robust(DATA, **{"periods": PERIODS} | options)
 
 
-def test_losses_on_capture_are_refused():
-    data = bj.HistoryData(["1010", "0110"], [3, 2], lost=[False, True])
-    with pytest.raises(bj.InputError, match=r"losses on capture \(2 animals\)"):
-        bj.robust(data, periods=[2, 2])
-
-
 def test_spellings():
     assert read_periods("3, 5, 2x2", DATA) == read_periods([3.0, 5, 2, 2], DATA) == (3, 5, 2, 2)
     assert spell_periods(PERIODS) == "3,5,2x2"
