@@ -2,6 +2,7 @@
 
 Times are of whole calls with their result tables. Each first call, which compiles, is shown apart.
 The voles are Rcapture's ``mvole`` as a CSV file; without it, a study of its size is simulated.
+``--losses`` instead checks the intervals where traps kill.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import numpy as np
 
 import batchjax as bj
 from bench.timing import in_rcapture, timed
+from tests.oracles.robust import trapped
 
 VOLES = Path(__file__).resolve().parents[2] / "shared" / "data" / "mvole.csv"
 PEER = """
@@ -89,7 +91,36 @@ def run(path: Path) -> None:
                 print(f"  {wall:.2f} of Rcapture's one vole fit (CPU {cpu:.2f}); the target is 1")
 
 
+def losses(replicates: int = 1000) -> None:
+    """Individual animals, in 5 periods of 4 occasions. A tenth of the captures are losses."""
+    methods = {
+        "sequential": {},
+        "kendall": {"method": "kendall"},
+        "Mt, constant survival": {"model": "Mt", "phi": "~1"},
+    }
+    covered: dict[tuple[str, str], list[float]] = {}
+    for seed in range(replicates):
+        histories, lost, alive = trapped(
+            np.random.default_rng(seed), 800, 300, 0.75, 0.2, 0.1, [4] * 5
+        )
+        for name, options in methods.items():
+            rows = bj.robust(
+                bj.HistoryData(histories, lost=lost), periods="5x4", **options
+            ).estimates
+            for parameter, truth in {"N": alive, "phi": 0.75, "births": 300}.items():
+                own = rows[rows["parameter"] == parameter]
+                inside = (own["lower"] <= truth) & (truth <= own["upper"])
+                covered.setdefault((name, parameter), []).append(inside.mean())
+    for (name, parameter), shares in covered.items():
+        print(f"{name}: {parameter} is covered {np.mean(shares):.1%} of the time")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--voles", type=Path, default=VOLES)
-    run(parser.parse_args().voles)
+    parser.add_argument("--losses", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.losses:
+        losses()
+    else:
+        run(arguments.voles)

@@ -224,3 +224,10 @@ def test_a_table_too_wide_is_refused_by_its_first_rows(monkeypatch, read, width)
         bj.InputError, match=f"{width:,} columns of figures are more than the limit"
     ):
         read(io.StringIO((",".join(["1"] * width) + "\n") * 300))
+
+
+def test_a_spaced_heading_that_shifts_the_others_gets_a_warning():
+    rows = "A K1 1 7\nA K1 2 8\nA K2 1 9\nA K2 2 7\n"
+    assert not histories(f"site id occasion trap\n{rows}").warnings
+    (warning, *_) = histories(f"study site id occasion trap\n{rows}").warnings
+    assert "5 words, but no row has more than 4 fields" in warning

@@ -126,3 +126,13 @@ def test_groups_in_any_order(seed, k, by_colour):
     counts = pd.DataFrame({"site": names[g], **batch, "occasion": j + 1, "n": recaptures[g, i, j]})
     data = bj.read_batch(counts.sample(frac=1, random_state=seed), visits=visits)
     assert data == bj.BatchData(marked, recaptures, groups=["north", "south"])
+
+
+def test_occasions_may_be_numbers_in_any_spelling():
+    assert read("batch,2E+00,3.0\n1E+00,16,9\n2,,15\n") == STUDY
+
+
+@pytest.mark.parametrize("heading", ["", "NA", "second"])
+def test_a_column_of_counts_is_not_dropped_for_its_heading(heading):
+    with pytest.raises(bj.InputError, match=r"line 1, column 2: .* names no occasion"):
+        read(f"batch,{heading},3\n1,16,9\n2,,15\n")

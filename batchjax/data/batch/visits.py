@@ -136,6 +136,15 @@ def _read_recaptures(table: Table) -> _Recaptures:
     chosen = [c for c in free if figures(records.names[c])]
     if reading.run:
         chosen = [c for c in free if records.body.columns[c] in reading.run]
+    else:
+        others = [c for c in free if c not in chosen]
+        of_counts = (records.body.kinds[:, others] == NUMBER).any(axis=0)
+        header = records.header.take(columns=others)
+        header.refuse(
+            of_counts & ~header.named(roles.TOTAL),
+            "this column has numbers, but its heading, {}, names no occasion. Mend it, or choose "
+            "the columns as in --columns occasions=FIRST:LAST.",
+        )
     if ignored := [records.names[c] for c in free if c not in chosen]:
         reading.note(f"Ignored the column {listed(map(quoted, ignored))}.")
     counts = records.body.take(columns=chosen)
@@ -151,6 +160,9 @@ def _occasions_of(labels: Table, visits: _Visits) -> np.ndarray:
         days = [dates.iso(seconds) for seconds in labels.dates().ravel().tolist()]
         return np.reshape([known.get(day, -1) for day in days], labels.codes.shape)
     texts, _, inverse = labels.distinct()
+    if (labels.kinds == NUMBER).all():
+        plain = [f"{cells.classify(text, labels.words.decimal)[1]:.15g}" for text in texts]
+        texts = [x if x.casefold() in known else y for x, y in zip(texts, plain, strict=True)]
     index = [known.get(cells.label(text).casefold(), -1) for text in texts]
     if -1 in index:
         numbers: dict[tuple[int, ...], int] = {

@@ -36,6 +36,12 @@ class Records:
         if headed:
             beyond = (body.codes != 0) & (body.columns > header.widths[0])
             body.refuse(beyond, "{} lies beyond the last column of the header: the row is ragged.")
+            if table.reading.delimiter == " " and header.widths[0] > body.widths.max():
+                table.reading.warn(
+                    f"The header has {header.widths[0]} words, but no row has more than "
+                    f"{body.widths.max()} fields. If a heading holds a space, those after it are "
+                    "over the wrong columns: put it in quotes."
+                )
         keep = body.codes.any(axis=0) | header.codes.any(axis=0)
         return cls(header.take(columns=keep), body.take(columns=keep), set())
 
