@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from batchjax.histories.robust import robust
     from batchjax.inference.devices import devices
     from batchjax.inference.result import Result, load
+    from batchjax.runs import petersen
     from batchjax.studies.many import fit_many
     from batchjax.studies.planning import design
     from batchjax.studies.simulate import simulate
@@ -48,6 +49,7 @@ _HOMES = {
     "merge": "studies.study",
     "open": "histories.open",
     "pack": "batch.packed",
+    "petersen": "runs",
     "predict": "families",
     "read_batch": "data.batch.read",
     "read_histories": "data.histories.read",
@@ -78,6 +80,7 @@ __all__ = [
     "loglik",
     "merge",
     "pack",
+    "petersen",
     "predict",
     "read_batch",
     "read_histories",

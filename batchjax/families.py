@@ -13,6 +13,7 @@ from batchjax.data.batch.read import read_batch
 from batchjax.data.covariates import read_columns
 from batchjax.data.histories.read import read_histories
 from batchjax.data.inputs import Inputs, keywords, tells_what_was_read
+from batchjax.data.runs.read import read_run
 from batchjax.errors import InputError
 from batchjax.histories import open as open_models
 from batchjax.histories import robust as robust_models
@@ -22,6 +23,8 @@ from batchjax.inference.formula import Formula
 from batchjax.inference.predict import prediction_design, predictions
 from batchjax.options import choice, overdispersion
 from batchjax.progress import shows_progress
+from batchjax.runs import petersen
+from batchjax.runs.design import RunDesign
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 
 _RATES = {"phi": "phi", "p": "p"}
 _STANDARD = ("phi~1 p~1", "phi~1 p~time", "phi~time p~1", "phi~time p~time")
-_ONE_FIT_ONLY = ("dry_run", "bayes", "predict", "alive", "phi", "p")
+_ONE_FIT_ONLY = ("dry_run", "bayes", "predict", "alive", "phi", "p", "run", "travel", "spread")
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Family:
 
     Attributes:
         read, fit: The reader, and the public call.
-        chosen: The option of ``fit`` that picks this family. Its value is the results' ``method``.
+        chosen: The option of ``fit`` that picks this family, if it has others. Its value is the
+            results' ``method``.
         design: The design from a result's ``data`` and ``model``.
         formulas: For each parameter that a model's name may hold, its option of ``fit``.
         words: The options that the words before a name's formulas give, in order.
@@ -56,7 +60,8 @@ class Family:
     def made(self, result: Result) -> bool:
         """Whether this is one of the family's results. A pseudo-likelihood stands in for exact."""
         method = "exact" if result.method in ("huggins", "hybrid") else result.method
-        return result.analysis == self.fit.__name__ and method in self.chosen.values()
+        is_chosen = method in self.chosen.values() or not self.chosen
+        return result.analysis == self.fit.__name__ and is_chosen
 
     def options(self, model: str) -> dict[str, str]:
         """The options of ``fit`` from a name such as ``phi~1 p~time``."""
@@ -88,6 +93,14 @@ FAMILIES = {
         robust_models.conditional_design,
         _RATES | {"c": "c"},
         ("model", "heterogeneity"),
+    ),
+    "petersen": Family(
+        read_run,
+        petersen,
+        {},
+        RunDesign.lay_out,
+        {name: name for name in ("p", "run", "travel", "spread")},
+        standard=("p~1", "p~(1|time)", "p~s(Time)+(1|time)"),
     ),
 }
 
@@ -163,8 +176,8 @@ def design_of(result: Result, what: str = "The result") -> Design:
         if hasattr(result, "analysis") and family.made(result):
             return family.design(result.data, result.model)
     raise InputError(
-        f"{what} is not the result of a batch-mark fit, or of a CJS, POPAN or conditional "
-        "robust one."
+        f"{what} is not the result of a batch-mark fit, or of a CJS, POPAN, conditional "
+        "robust or Petersen one."
     )
 
 

@@ -66,6 +66,10 @@ def analyses() -> None:
         bj.open(histories, model=model, **one)
     periods = bj.simulate("robust", periods="6x4", N=300, phi=0.8, p=0.3).data
     bj.closed(bj.simulate("closed", N=300, occasions=5, p=0.3).data, bootstrap=0, **one)
+    bj.closed({"caught": [40, 52, 47], "recaptured": [0, 6, 11]}, **one)
+    for travel in (None, 1.5):
+        run = bj.simulate("run", N=10**4, occasions=12, releases=200, p=0.2, travel=travel)
+        bj.petersen(run.data, **one)
     bj.robust(periods, model="Mth", method="combined", **one)
     bj.robust(periods, model="Mh", bootstrap=100, precision="float32", **one)
     bj.robust(periods, phi="~1", **one)

@@ -28,6 +28,8 @@ show("bayes", bj.fit(counts, bayes=True, chains=2, warmup=20, draws=10, **option
 show("robust", bj.robust(robust, periods="4x3", bootstrap=20, **options))
 show("open", bj.open(robust, periods="4x3", **options))
 show("closed", bj.closed(robust, model="M0", **options))
+show("petersen", bj.petersen(dict(released=[50], recaptured=[9], unmarked=[70]), **options))
+show("totals", bj.closed(dict(n=[40, 50], m=[0, 9]), **options))
 show("study", bj.study(study, out=tempfile.mkdtemp(dir=folder), **options))
 """
 IN_FLOAT32 = ("exact", "joint", "robust")

@@ -10,7 +10,7 @@ import typer
 
 from batchjax._version import __version__
 
-_FIRST = ("fit", "compare", "robust", "open", "closed", "simulate", "study", "design")
+_FIRST = ("fit", "compare", "robust", "open", "closed", "petersen", "simulate", "study", "design")
 
 
 def command_names() -> list[str]:

@@ -113,7 +113,14 @@ ROBUST = {
     "shape": text("number", "The parameter of poisson (by default 2) or gamma (3.5)."),
     "variance": text("name", "autodiff (the default), closed-form, cla, alt or bootstrap."),
 }
-ANY_ANALYSIS = VARIABLES | LINKS | INFERENCE | BATCH | ROBUST | BATCH_READING | HISTORY_READING
+RUNS = {
+    "run": text("formula", "The model for the log of the run. Default: a spline plus noise."),
+    "travel": text("formula", "The model for the median travel time. Default: ~(1|time)."),
+    "spread": text("formula", "The model for the spread of travel times. Default: ~(1|time)."),
+}
+JUMPS = {"jumps": text("list", "The weeks or dates after which a run may jump, such as 22,39.")}
+ANY_ANALYSIS = VARIABLES | LINKS | INFERENCE | BATCH | ROBUST | JUMPS
+ANY_ANALYSIS |= BATCH_READING | HISTORY_READING
 WORKERS = {
     "scheduler": text("address", "Run on the Dask scheduler at this address."),
     "workers": flag(int, "Start this many Dask workers; 0 for none."),
@@ -127,4 +134,10 @@ MARKING = {name: MARKS[name] for name in ("recaptures", "lead")} | {
 SPREADS = {
     "phi_sd": flag(float, "Survival varies among occasions: the SD of its logit."),
     "p_sd": flag(float, "The same for capture."),
+}
+RUN_PLAN = {
+    "run_sd": flag(float, "run: the SD of the noise in the log of each stratum's run."),
+    "travel": flag(float, "run: the median travel time in strata, if fish can pass later."),
+    "travel_sd": flag(float, "run: the SD of the log of that median among releases."),
+    "missing": text("list", "run: the strata in which the trap does not run."),
 }

@@ -12,9 +12,10 @@ _OWN = {
     "bootstrap": flag(int, "Replicates for the sample-coverage estimator (1000); 0 linearises it."),
     "beta": text("a,b", "Show that estimator's bias if capture is beta(a, b)."),
 }
+_LAYOUT = {"layout": text("name", "columns, ch, inp or events; totals for a single mark.")}
 
 
-@analysis(_OWN | flags.RUN | flags.HISTORY_READING)
+@analysis(_OWN | flags.RUN | flags.HISTORY_READING | _LAYOUT)
 def command(file: File, options: Options) -> "bj.Result":
-    """Estimate the size of a closed population, with the models side by side."""
+    """Estimate the size of a closed population, from histories or from totals for one mark."""
     return bj.closed(file, **options)

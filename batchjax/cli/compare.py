@@ -8,12 +8,14 @@ from batchjax.cli._frame import Options, analysis
 _OWN = {
     "models": texts(
         "model",
-        "Such as 'phi~1 p~time', or for robust 'Mh phi~1'. By default, constant and time-varying "
-        "survival and capture, in all four pairings.",
+        "Such as 'phi~1 p~time', 'Mh phi~1' for robust, or 'p~flow' for petersen. By default, "
+        "constant and time-varying survival and capture, in all four pairings.",
         "--models",
         "--model",
     ),
-    "analysis": text("batch|cjs|popan|robust", "The family of the models. Default: batch."),
+    "analysis": text(
+        "batch|cjs|popan|robust|petersen", "The family of the models. Default: batch."
+    ),
 }
 
 

@@ -10,7 +10,7 @@ from batchjax.cli._flags import switch, text
 from batchjax.cli._frame import Options, analysis
 
 _OWN = {
-    "analysis": text("fit|open|closed|robust", "What each data set gets. Default: fit."),
+    "analysis": text("fit|open|closed|robust|petersen", "What each data set gets. Default: fit."),
     "by_group": switch("--by-group", "Take each group in a file as a data set of its own."),
     "method": text("name", "As for fit or robust."),
     "model": text("name", "As for open, closed or robust."),
@@ -23,7 +23,7 @@ _USUAL |= {"phi_link": "logit", "p_link": "logit"}
 _Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, or folders of them.")]
 
 
-@analysis(_OWN | flags.WORKERS | flags.RATES | flags.ANY_ANALYSIS)
+@analysis(_OWN | flags.WORKERS | flags.RATES | flags.RUNS | flags.ANY_ANALYSIS)
 def command(files: _Files, options: Options) -> "bj.Result":
     """Fit many data sets. One that fails does not stop the rest."""
     return bj.fit_many(files, **{name: x for name, x in options.items() if x != _USUAL.get(name)})

@@ -6,14 +6,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 import batchjax as bj
-from batchjax.cli._flags import MARKING, MARKS, SPREADS, flag, switch, text
+from batchjax.cli._flags import MARKING, MARKS, RUN_PLAN, SPREADS, flag, switch, text
 from batchjax.cli._frame import Options, plain, say, tell
 
 _SETTINGS = {
     "phi": text("list", "Survival: one value, or one per interval."),
     "occasions": flag(int, "The number of occasions."),
-    "releases": text("list", "batch: the number marked each time."),
-    "N": flag(int, "The superpopulation; robust: the first period's expected size.", "--N"),
+    "releases": text("list", "batch, run: the number marked each time."),
+    "N": flag(int, "The superpopulation or run; robust: the first period's expected size.", "--N"),
     "entry": text("list", "The share of N that enters each time."),
     "periods": text("list", "Occasions per period, as 5,5,5 or 3x5."),
     "births": text("list", "robust: expected births per interval."),
@@ -23,13 +23,18 @@ _SETTINGS = {
     "p": text("list", "Capture: one value, or one per occasion."),
     **SPREADS,
     **MARKING,
+    **RUN_PLAN,
     "reared": MARKS["reared"],
     "loss": flag(float, "batch: the chance that a recapture is removed."),
     "trial": flag(int, "batch: the marks checked at each age, in a trial of retention."),
     "p_star": text("list", "Instead of --p: capture over a period."),
     "c": flag(float, "Recapture within a period (trap response)."),
     "heterogeneity": text("normal|darroch|beta", "How capture varies among animals."),
-    "spread": flag(float, "Its size: the logit's SD, Darroch's tau, or the beta's CV."),
+    "spread": flag(
+        float,
+        "Its size: the logit's SD, Darroch's tau, or the beta's CV; run: the SD of a log travel "
+        "time.",
+    ),
     "persistent": switch("--persistent", "robust: animals keep their catchability."),
     "seed": text("number", "The seed, or a study's seed,scenario,replicate. Default: 0."),
     "layout": text("name", "triangle, square, long or marks; for histories columns, ch or inp."),
@@ -38,7 +43,7 @@ _SETTINGS = {
 
 @plain(_SETTINGS)
 def command(
-    kind: Annotated[str, Argument(metavar="KIND", help="batch, open, robust or closed.")],
+    kind: Annotated[str, Argument(metavar="KIND", help="batch, open, robust, closed or run.")],
     options: Options,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write the data, true values and settings here.")

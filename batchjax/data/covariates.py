@@ -10,6 +10,7 @@ import numpy as np
 
 from batchjax.data.batch import Batches
 from batchjax.data.histories import HistoryData
+from batchjax.data.runs import RunData
 from batchjax.data.tables import cells, dates, roles
 from batchjax.data.tables.cells import NUMBER, TEXT
 from batchjax.data.tables.occasions import are_dates
@@ -20,7 +21,7 @@ from batchjax.data.tables.table import Table
 from batchjax.data.wording import counted, listed, quoted
 from batchjax.errors import InputError
 
-Data = Batches | HistoryData
+_Study = Batches | HistoryData | RunData
 
 _KEYS = {
     "group": roles.GROUP,
@@ -167,7 +168,7 @@ def _key_texts(column: Table, name: str) -> list[str]:
     return [cells.label(column.text(row)) for row in range(len(column))]
 
 
-def align(source: Any, data: Data) -> dict[str, Covariate]:
+def align(source: Any, data: _Study) -> dict[str, Covariate]:
     """Each covariate of ``source``, laid out by the groups and occasions of ``data``.
 
     ``source`` is anything that ``read_covariates`` takes or returns.
@@ -182,7 +183,7 @@ def align(source: Any, data: Data) -> dict[str, Covariate]:
     return aligned
 
 
-def _align_one(table: _Columns, data: Data) -> dict[str, Covariate]:
+def _align_one(table: _Columns, data: _Study) -> dict[str, Covariate]:
     k, size = data.occasions, len(data.groups or ("",))
     rows, notes = len(next(iter(table.values()))), list(table.notes)
     group_key, group = _groups(table, data)
@@ -217,7 +218,7 @@ def _differs(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(((a != b) & ((a == a) | (b == b))).any())
 
 
-def _groups(table: _Columns, data: Data) -> tuple[str | None, np.ndarray | None]:
+def _groups(table: _Columns, data: _Study) -> tuple[str | None, np.ndarray | None]:
     """The name of the column that gives each row's group, and the groups' indices."""
     site = next((name for name in table if cells.key(name) == "site" and data.groups), None)
     name = "group" if "group" in table else site
@@ -257,7 +258,7 @@ def _in_row_order(table: _Columns, group: np.ndarray | None, rows: int, k: int) 
     return position
 
 
-def _positions(table: _Columns, axis: str, data: Data, notes: list[str]) -> np.ndarray:
+def _positions(table: _Columns, axis: str, data: _Study, notes: list[str]) -> np.ndarray:
     """Each row's occasion or cohort, or -1 for a date on which there was no occasion."""
     texts, k = table[axis], data.occasions
     cohorts = getattr(data, "cohort_labels", None) if axis == "cohort" else None
@@ -284,7 +285,7 @@ def _positions(table: _Columns, axis: str, data: Data, notes: list[str]) -> np.n
     )
 
 
-def _by_date(table: _Columns, texts: list[str], data: Data, notes: list[str]) -> np.ndarray:
+def _by_date(table: _Columns, texts: list[str], data: _Study, notes: list[str]) -> np.ndarray:
     labels = list(data.occasion_labels or ())
     if not labels or not all(map(dates.is_date, labels)):
         labels = sorted(set(texts))

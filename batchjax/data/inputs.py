@@ -80,7 +80,7 @@ class Inputs:
         if unused and data is source:
             raise InputError(
                 f"{unused[0]} says how to read a file, and these data are read already. Give it "
-                f"to {reader.__name__}."
+                "where they are read."
             )
         if (read := _data_read.get()) is not None:
             read.append(data)

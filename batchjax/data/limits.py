@@ -8,6 +8,7 @@ MAX_SHEET_CELLS = 20_000_000  # rows x columns of a worksheet, which take far mo
 MAX_BATCH_OCCASIONS = 5_000
 MAX_HISTORY_OCCASIONS = 20_000
 MAX_HISTORY_CELLS = 2_000_000_000  # histories x occasions, at one byte each
+MAX_STRATA = 1_000  # of a run
 MAX_GROUPS = 1_000
 MAX_COUNT = 10**12  # a sum over MAX_BATCH_OCCASIONS of them is still exact in float64
 MAX_PARAMETERS = 5_000

@@ -7,6 +7,8 @@ from typing import Any
 
 from batchjax.data.batch.layouts import batch_from
 from batchjax.data.histories.layouts import histories_from
+from batchjax.data.runs.layouts import run_from
+from batchjax.data.single_mark.layouts import single_mark_from
 from batchjax.data.tables.reading import Reading
 from batchjax.data.tables.table import Table
 from batchjax.data.wording import listed, quoted
@@ -17,6 +19,8 @@ Layouts = Callable[[Table | str, Reading], Any]
 _READERS: dict[Layouts, str] = {
     batch_from: "It can be read as batch-mark counts, by 'batchjax fit'.",
     histories_from: "It can be read as capture histories, by 'batchjax open'.",
+    run_from: "It can be read as the counts of a run, by 'batchjax petersen'.",
+    single_mark_from: "It can be read as totals, by 'batchjax closed --layout totals'.",
 }
 _LARGEST_RETRY = 1_000_000  # cells or characters
 

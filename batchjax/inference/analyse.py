@@ -123,7 +123,8 @@ def _check(model: Model, fitted: Fitted, inference: Inference) -> _Checks:
                 f"{refits.failed} of {replicates} bootstrap refits did not converge, and are left "
                 "out."
             )
-    table = goodness.goodness_table(cells, fitted.freedom, refits.discrepancies if refits else None)
+    spent = model.spent(fitted, goodness.large_enough(cells)[0])
+    table = goodness.goodness_table(cells, spent, refits.discrepancies if refits else None)
     chat, df, p_value = (table[name].iat[0] for name in ("chat", "df", "p_value"))
     if inference.chat == "estimate" and not chat >= 1:
         reason = f"c-hat is {chat:.3g}" if chat < 1 else "There are too few counts for c-hat"

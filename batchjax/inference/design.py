@@ -13,8 +13,7 @@ from batchjax.inference.formula import Formula
 from batchjax.inference.parameters import Parameters, Target
 
 if TYPE_CHECKING:
-    from batchjax.data.batch import Batches
-    from batchjax.data.histories import HistoryData
+    from batchjax.data.types import Data
 
 
 class Predictor(NamedTuple):
@@ -66,7 +65,7 @@ class Design:
     parameters: Parameters
     analysis: str
     method: str
-    data: Batches | HistoryData | None = None
+    data: Data | None = None
     options: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     evidence: dict[str, Any] = field(default_factory=dict)

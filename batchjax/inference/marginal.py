@@ -19,8 +19,8 @@ import numpy as np
 from batchjax.inference.likelihood import Expansion
 from batchjax.inference.linalg import eigh, one_thread
 from batchjax.inference.optimiser import Derivatives
+from batchjax.inference.parameters import LARGEST_SD
 
-LARGEST_SD = 10.0  # on the scale of the link; a steep wall keeps the search below it
 _NEGLIGIBLE = 1e-6  # a variance, as a share of the sampling variance of the best-known level
 
 
@@ -40,20 +40,28 @@ class Solved(NamedTuple):
 
 class Marginal:
     """``owner`` and ``local_owner`` give each coefficient's term; ``variances`` are the last used.
+    A steep wall keeps the search below each term's ``largest_sd``.
 
     As an ``Objective``, its coordinates are the logs of each variance above its ``floor``, in units
     of its own size, so that a small variance is found as accurately as a large one.
     """
 
     def __init__(
-        self, at: Expansion, owner: np.ndarray, local_owner: np.ndarray, variances: np.ndarray
+        self,
+        at: Expansion,
+        owner: np.ndarray,
+        local_owner: np.ndarray,
+        variances: np.ndarray,
+        largest_sd: np.ndarray | float = LARGEST_SD,
     ) -> None:
+        self.largest_sd = largest_sd
         self.owner, self.local_owner, self.terms = owner, local_owner, np.arange(len(variances))
         self.cross, self.blocks = -at.cross, absolute(-at.local_hessian)
         _, carried = self._eliminate(np.sqrt(variances)[local_owner])
         self.information = absolute(-at.hessian - carried) + carried
         # Fixed effects are measured from the point of expansion, and random ones from zero.
         theta, local = at.theta * (owner >= 0), at.local
+        self._point, self._slope = (theta, local), (at.gradient, at.local_gradient)
         self.score = at.gradient + self.information @ theta + np.tensordot(local, self.cross)
         self.local_score = at.local_gradient + self.cross @ theta + _times(self.blocks, local)
         own = np.append(np.diag(self.information), np.einsum("bii->bi", self.blocks))
@@ -82,7 +90,7 @@ class Marginal:
             variances = self.floor + above
             if (found := self.solve(variances)) is None:
                 continue
-            wall, share = (variances / LARGEST_SD**2) ** 4, above / variances
+            wall, share = (variances / self.largest_sd**2) ** 4, above / variances
             slope, curvature = found.slope - 4 * wall, found.curvature - np.diag(16 * wall)
             value[i], gradient[i] = found.value - wall.sum(), slope * share
             hessian[i] = curvature * np.outer(share, share) + np.diag(gradient[i] * (1 - share))
@@ -101,6 +109,13 @@ class Marginal:
         scaled = self.blocks * sd[:, :, None] * sd[:, None, :]
         inverse, cross = np.linalg.inv(scaled + np.eye(sd.shape[1])), self.cross * sd[..., None]
         return inverse, _inner(cross, inverse @ cross)
+
+    def _gain(self, mode: np.ndarray, local_mode: np.ndarray) -> float:
+        """The expansion's rise from its own point. Measured from zero instead, it would be a small
+        difference of terms as large as the counts."""
+        move, local = mode - self._point[0], local_mode - self._point[1]
+        local_slope = self._slope[1] - self.cross @ move - _times(self.blocks, local) / 2
+        return (self._slope[0] - self.information @ move / 2) @ move + np.sum(local_slope * local)
 
     def _solve(self, sd: np.ndarray) -> Solved:
         scale, local_sd = np.append(sd, 1.0)[self.owner], sd[self.local_owner]
@@ -145,7 +160,8 @@ class Marginal:
                 squares[j, m] = squares[m, j] = total
         slope = ((flat**2).sum(axis=1) - freedom) / 2
         return Solved(
-            (score[0] @ z + np.sum(score[1] * local_z) - logdet - local_logdet) / 2,
+            self._gain(z * scale, local_z * local_sd)
+            - (self._ridge @ z**2 + np.sum(local_z**2) + logdet + local_logdet) / 2,
             slope,
             np.diag(slope) + squares / 2 - flat @ (flat - moved).T,
             squares / 2,

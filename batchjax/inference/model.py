@@ -84,6 +84,10 @@ class Simulates(Model, Protocol):
     def cell_labels(self) -> dict[str, Any]:
         """The columns that name those counts in a table."""
 
+    def spent(self, fitted: Fitted, counted: np.ndarray) -> float:
+        """The degrees of freedom that the fit takes from the ``counted`` cells."""
+        return fitted.freedom
+
     def at_a_time(self, replicates: int) -> int:
         """How many replicates to simulate and refit together."""
         return 250

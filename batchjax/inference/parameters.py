@@ -15,6 +15,7 @@ from batchjax.inference.effects import Effect
 from batchjax.inference.links import FREE, Link
 
 MEANS, SMOOTHS = "means", "smooths"
+LARGEST_SD = 10.0  # of a random term, on the scale of the link
 
 _CURVE_POINTS = 50
 
@@ -79,6 +80,13 @@ class Parameters:
         for number, term in enumerate(self.random):
             owner[term.place] = number
         return owner
+
+    @cached_property
+    def largest_sd(self) -> np.ndarray:
+        """For each term. The curve of a number, unlike that of a chance, may span many orders of
+        magnitude."""
+        wide = [x.effect.is_smooth and self[x.parameter].link.name == "log" for x in self.random]
+        return np.where(wide, 10 * LARGEST_SD, LARGEST_SD)
 
     @property
     def count(self) -> int:

@@ -52,7 +52,8 @@ class Penalised:
         return value, gradient, hessian
 
     def marginal(self, at: Expansion, row: int) -> Marginal:
-        return Marginal(at, self.owner, self.local_owner, self.variances[row])
+        largest = self.raw.parameters.largest_sd
+        return Marginal(at, self.owner, self.local_owner, self.variances[row], largest)
 
     def expansions(self, theta: np.ndarray, rows: np.ndarray) -> list[Expansion]:
         """The unpenalised likelihood at these points. Each data set's last is kept, since a

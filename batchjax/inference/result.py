@@ -17,13 +17,12 @@ from batchjax.status import OK
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from batchjax.data.batch import Batches
-    from batchjax.data.histories import HistoryData
+    from batchjax.data.types import Data
 
 _NUMBERS = ("estimate", "se", "lower", "upper")
 _INDICES = ("occasion", "cohort", "age")
 _DEFAULTS = {"status": OK, "fixed": False}
-_LABELS = ("model", "parameter", "term", "group", "mark", *_INDICES)
+_LABELS = ("model", "parameter", "term", "group", "mark", *_INDICES, "stratum")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -59,7 +58,7 @@ class Result:
     vcov: pd.DataFrame | None = None
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     model: Mapping[str, Any] = field(default_factory=dict)
-    data: Batches | HistoryData | None = None
+    data: Data | None = None
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)

@@ -9,7 +9,7 @@ import pandas as pd
 from batchjax.inference.intervals import normal_quantile
 from batchjax.inference.likelihood import Expansion
 from batchjax.inference.links import LINKS, POSITIVE
-from batchjax.inference.marginal import LARGEST_SD, Marginal, Solved
+from batchjax.inference.marginal import Marginal, Solved
 from batchjax.inference.parameters import MEANS, Parameters, Target
 from batchjax.inference.profile import profile
 from batchjax.inference.result import estimate_table
@@ -59,7 +59,7 @@ class Variation(NamedTuple):
             noise=marginal.noise,
         )
         lower, upper = np.sqrt(found.ends.T * marginal.unit)
-        unbounded = upper > 0.7 * LARGEST_SD
+        unbounded = upper > 0.7 * marginal.largest_sd
         lost = unbounded & (lower == 0)
         numbers = {"estimate": self.sd, "se": self.sd * se / 2, "lower": lower}
         numbers["upper"] = np.where(unbounded, np.nan, upper)

@@ -9,17 +9,16 @@ import math
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from batchjax.data.batch import BatchData, Batches, MarkData
-from batchjax.data.histories import HistoryData
+from batchjax.data.types import Data
 
 Note = dict[str, Any] | None
 
-_DATA: dict[str, Any] = {"BatchData": BatchData, "MarkData": MarkData, "HistoryData": HistoryData}
+_DATA: dict[str, Any] = {kind.__name__: kind for kind in get_args(Data)}
 # Left out where they are empty, so that release 0.1 can still read such data.
 _LATER_FIELDS = {"removed", "covariates", "warnings", "group_columns"}
 _DATES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
@@ -53,7 +52,7 @@ def encode(value: Any) -> tuple[Any, Note]:
         plain, items = _encode_items(enumerate(value))
         kind = "list" if isinstance(value, list) else "tuple"
         return plain, _note(kind, items=items) if items or kind == "tuple" else None
-    if isinstance(value, Batches | HistoryData):
+    if isinstance(value, Data):
         arguments = {
             field.name: getattr(value, field.name) for field in fields(value) if field.init
         }

@@ -10,9 +10,12 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from batchjax.data.batch import BatchData, Batches, MarkData
+from batchjax.data.batch import BatchData, MarkData
 from batchjax.data.batch.log import log_table
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
+from batchjax.data.runs import RunData
+from batchjax.data.single_mark import SingleMarkData
+from batchjax.data.types import Data
 from batchjax.report import outline
 from batchjax.report.labels import printable
 from batchjax.report.tables import MISSING, TextTable, cells, phrase
@@ -95,10 +98,14 @@ def _table(name: str, table: pd.DataFrame, rows: int) -> dict[str, Any]:
     return {"heading": outline.heading(name), "cells": cells(table.head(rows)), "total": len(table)}
 
 
-def _counts(data: Batches | HistoryData | None) -> list[dict[str, Any]]:
+def _counts(data: Data | None) -> list[dict[str, Any]]:
     """The data as a reader would check it against the field sheet."""
     if data is None:
         return []
+    if isinstance(data, SingleMarkData):
+        return []  # the table of samples has them
+    if isinstance(data, RunData):
+        return [_table("counts by stratum", data.table(), _PAGE_ROWS)]
     occasions = list(data.occasion_labels or map(str, range(1, data.occasions + 1)))
     if isinstance(data, HistoryData):
         caught = data.histories == 1

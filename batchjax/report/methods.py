@@ -30,9 +30,11 @@ _LIKELIHOODS = {
     "cjs": "the Cormack-Jolly-Seber likelihood (Cormack 1964; Jolly 1965; Seber 1965)",
     "popan": "the superpopulation likelihood of Schwarz and Arnason (1996)",
     "conditional": "the robust design's conditional likelihood (Kendall et al. 1995)",
+    "stratified Petersen": "the time-stratified Petersen likelihood (Bonner and Schwarz 2011)",
 }
 _NAMES = {"phi": "survival", "p": "capture", "c": "recapture", "births": "births"}
-_NAMES |= {"recruits": "recruitment"}
+_NAMES |= {"recruits": "recruitment", "run": "the log of the run"}
+_NAMES |= {"travel": "the log of the median travel time", "spread": "the log of its spread"}
 
 _ROBUST_METHODS = {
     "sequential": "Abundance, survival and births were estimated by the sequential estimating "
@@ -279,6 +281,14 @@ def _open(result: Result) -> Sentences:
 def _closed(result: Result) -> Sentences:
     names = " ".join(map(str, result.estimates.get("model", ())))
     yield "The population was taken to be closed: no animal arrived or left during the study."
+    if "samples" in result.tables:
+        yield (
+            "Its size was estimated from the numbers caught, recaptured and returned, by the "
+            "estimators of Schnabel (1938), of Chapman (1954), and of Schumacher and Eschmeyer "
+            "(1943). It was also estimated by maximising the hypergeometric likelihood (Darroch "
+            "1958), less any losses on capture, with a profile interval."
+        )
+        return
     if "models" in result.tables:
         yield (
             "Abundance was estimated under the models of Otis et al. (1978), in their log-linear "
@@ -298,7 +308,30 @@ def _closed(result: Result) -> Sentences:
     yield "Intervals for abundance are log-normal in the number never caught (Chao 1987)."
 
 
+def _petersen(result: Result) -> Sentences:
+    yield f"The number of unmarked fish that passed came from {_LIKELIHOODS[result.method]}."
+    yield from _unmarked(result)
+    if "travel" in result.model:
+        yield "Travel times from release to the trap were log-normal."
+    yield from _formulas(result)
+    if jumps := result.model.get("jumps"):
+        yield f"The run was allowed to jump after the strata {phrase(jumps)}."
+    if result.model.get("intervals") == "bootstrap":
+        yield from _intervals(result)
+    else:
+        yield (
+            "Intervals for the run, its total and its timing come from draws of a normal "
+            "approximation on the log scale."
+        )
+
+
 def _design(result: Result) -> Sentences:
+    if result.model.get("kind") == "run":
+        yield (
+            "The standard error is that expected of a large study analysed by "
+            f"{_LIKELIHOODS[result.method]}, with the variances of its random effects known."
+        )
+        return
     objective = _PSEUDO if result.method == "huggins" else _EXACT
     yield f"Standard errors are those expected of a large batch-mark study analysed by {objective}."
     if "phi_sd" in result.model or "p_sd" in result.model:
@@ -322,6 +355,7 @@ _ANALYSES: dict[str, Callable[[Result], Sentences]] = {
     "robust": _robust,
     "open": _open,
     "closed": _closed,
+    "petersen": _petersen,
     "design": _design,
     "fit_many": _many,
 }

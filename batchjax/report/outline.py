@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 PARAMETERS = {
     "N": "Abundance",
+    "run": "Run in each stratum",
+    "total": "Unmarked fish that passed",
     "phi": "Survival",
     "p": "Capture probability",
     "p_star": "Capture probability over a period",
@@ -32,6 +34,7 @@ _TITLES = {
     "closed": "Closed-population estimates",
     "open": "Open-population estimates",
     "robust": "Robust-design estimates",
+    "petersen": "Size of a run",
     "plan": "Plan of a batch-mark fit",
     "design": "Study design",
     "study": "Simulation study",
@@ -61,6 +64,10 @@ _HEADINGS = {
     "means": "Mean rates",
     "lifespan": "Mean lifespan of the released animals",
     "ratio": "Released animals for each wild one",
+    "pooled": "The total, beside the estimates that pool all strata",
+    "pooling": "Tests of pooling, which is sound if either hypothesis holds",
+    "timing": "Timing of the run",
+    "travel": "Median travel time in strata, and the standard deviation of its log",
 }
 
 _STATUSES = {
@@ -74,7 +81,7 @@ _MOST_DATA_SETS = 10
 _USUAL = {"phi_link": "logit", "p_link": "logit", "intervals": "auto", "recruits": "~1"}
 _USUAL |= {"variance": "autodiff", "models": "all", "ranked_by": "aic", "recaptures": "returned"}
 
-LEADING_TABLES = ("datasets", "models", "priors")
+LEADING_TABLES = ("datasets", "models", "priors", "pooled", "pooling", "timing")
 _KEY_TABLES: tuple[str, ...] = (
     *LEADING_TABLES,
     "means",
@@ -230,6 +237,12 @@ def glossary(result: Result) -> list[str]:
     statuses = set(table["status"]) if "status" in table else set()
     meanings = [f"{name}: {words.lower()}" for name, words in PARAMETERS.items() if name in names]
     notes = ["; ".join(meanings) + "."] if meanings else []
+    if "passed_50" in names:
+        unit = getattr(result.data, "unit", "stratum")
+        unit = "day of the year" if unit == "date" else unit
+        notes.append(
+            f"passed_50: the {unit} by which 50% had passed, where 7.5 is halfway through 7."
+        )
     if "phi" in names and table.loc[table["parameter"] == "phi", "occasion"].notna().any():
         notes.append(f"Survival belongs to the {unit_of_time(result)} that starts its interval.")
     return notes + [f"{name}: {words}." for name, words in _STATUSES.items() if name in statuses]

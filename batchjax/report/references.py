@@ -5,8 +5,13 @@ import re
 REFERENCES = {
     "Baillargeon and Rivest 2007": "Baillargeon, S. and Rivest, L.-P. (2007). The Rcapture "
     "package: loglinear models for capture-recapture in R. Journal of Statistical Software 19(5).",
+    "Bonner and Schwarz 2011": "Bonner, S. J. and Schwarz, C. J. (2011). Smoothing population size "
+    "estimates for time-stratified mark-recapture experiments using Bayesian P-splines. "
+    "Biometrics 67, 1498-1507.",
     "Chao 1987": "Chao, A. (1987). Estimating the population size for capture-recapture data with "
     "unequal catchability. Biometrics 43, 783-791.",
+    "Chapman 1954": "Chapman, D. G. (1954). The estimation of biological populations. Annals of "
+    "Mathematical Statistics 25, 1-15.",
     "Cormack 1964": "Cormack, R. M. (1964). Estimates of survival from the sighting of marked "
     "animals. Biometrika 51, 429-438.",
     "Cormack 1989": "Cormack, R. M. (1989). Loglinear models for capture-recapture. Biometrics 45, "
@@ -14,6 +19,8 @@ REFERENCES = {
     "Cowen et al. 2014": "Cowen, L. L. E., Besbeas, P., Morgan, B. J. T. and Schwarz, C. J. "
     "(2014). A comparison of abundance estimates from extended batch-marking and Jolly-Seber-type "
     "experiments. Ecology and Evolution 4, 210-218. doi:10.1002/ece3.899",
+    "Darroch 1958": "Darroch, J. N. (1958). The multiple-recapture census. I. Estimation of a "
+    "closed population. Biometrika 45, 343-359.",
     "Huggins and Chao 2002": "Huggins, R. M. and Chao, A. (2002). Asymptotic properties of an "
     "optimal estimating function approach to the analysis of mark recapture data. Communications "
     "in Statistics - Theory and Methods 31, 575-595. doi:10.1081/STA-120003135",
@@ -37,6 +44,11 @@ REFERENCES = {
     "Rivest and Lévesque 2001": "Rivest, L.-P. and Lévesque, T. (2001). Improved loglinear model "
     "estimators of abundance in capture-recapture experiments. The Canadian Journal of Statistics "
     "29, 555-572.",
+    "Schnabel 1938": "Schnabel, Z. E. (1938). The estimation of the total fish population of a "
+    "lake. American Mathematical Monthly 45, 348-352.",
+    "Schumacher and Eschmeyer 1943": "Schumacher, F. X. and Eschmeyer, R. W. (1943). The estimate "
+    "of fish population in lakes or ponds. Journal of the Tennessee Academy of Science 18, "
+    "228-249.",
     "Schwarz and Arnason 1996": "Schwarz, C. J. and Arnason, A. N. (1996). A general methodology "
     "for the analysis of capture-recapture experiments in open populations. "
     "Biometrics 52, 860-873.",

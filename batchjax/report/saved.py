@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from batchjax.data.batch import Batches
-from batchjax.data.histories import HistoryData
+from batchjax.data.types import Data
 from batchjax.errors import InputError
 from batchjax.report.codec import decode, encode
 
@@ -35,7 +34,7 @@ _FIELDS: dict[str, Any] = {
     "vcov": pd.DataFrame | None,
     "tables": Mapping,
     "model": Mapping,
-    "data": Batches | HistoryData | None,
+    "data": Data | None,
     "diagnostics": Mapping,
     "provenance": Mapping,
 }

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchjax.data.batch import BatchData, Batches, MarkCounts, MarkData
+from batchjax.data.batch import BatchData, MarkCounts, MarkData
 from batchjax.data.histories import HistoryData
+from batchjax.data.runs import RunData
+from batchjax.data.types import Data
 from batchjax.errors import InputError
 
 Values = dict[str, Any]
@@ -19,7 +21,7 @@ class Draw(NamedTuple):
     first, with NaN where there is none. ``realised`` holds the numbers of animals in this draw.
     """
 
-    counts: Any  # the first arguments of BatchData or HistoryData, or MarkCounts
+    counts: Any  # the first arguments of BatchData or HistoryData, MarkCounts, or RunData
     expected: Values
     realised: Values
 
@@ -45,9 +47,11 @@ class Simulator(NamedTuple):
             options["retention"] = trial | {"retained": draw.counts.retained.tolist()}
         return options
 
-    def data(self, draw: Draw) -> Batches | HistoryData:
+    def data(self, draw: Draw) -> Data:
         """A draw as the readers would give it, with like histories on one row."""
-        if isinstance(counts := draw.counts, MarkCounts):
+        if isinstance(counts := draw.counts, RunData):
+            return counts
+        if isinstance(counts, MarkCounts):
             unmarked = (
                 None if counts.caught is None else (counts.caught - counts.recaptures.sum(1))[0]
             )

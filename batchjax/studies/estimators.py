@@ -177,13 +177,23 @@ def _conditional(
     return robust.by_period(sample, level, options, size="N_kendall" if kendall else "N")
 
 
+def _petersen(
+    sample: Sample, level: float, *, p: str | None = None, run: str | None = None
+) -> ManyFits:
+    from batchjax.runs.many import estimate_many
+
+    return estimate_many([draw.counts for draw in sample.draws], {"p": p, "run": run}, level)
+
+
 _BATCH = {name: partial(_batch, name) for name in ("exact", "huggins")}
 _CLOSED = {name: partial(_closed, name) for name in ("M0", "Mt", "Mh", "Mth", "Mb", "Mbh")}
+_RUNS: dict[str, Callable[..., ManyFits]] = {"petersen": _petersen}
 _SEQUENTIAL = ("sequential", "combined", "kendall", "jolly-seber", "closed")
 
 ESTIMATORS: dict[str, dict[str, Callable[..., ManyFits]]] = {
     "batch": {**_BATCH},
     "open": {**_BATCH, "cmas": _cmas, "cjs": _cjs, "jolly-seber": _jolly_seber},
+    "run": {**_RUNS},
     "closed": {**_CLOSED, "coverage": _coverage},
     "robust": {name: partial(_robust, name) for name in _SEQUENTIAL}
     | {"conditional": _conditional},

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import batchjax as bj
 from batchjax.data.batch import BatchData, Batches, MarkData
+from batchjax.data.batch.read import read_batch
 from batchjax.data.histories import HistoryData
+from batchjax.data.histories.read import read_histories
 from batchjax.data.inputs import Inputs, keywords
+from batchjax.data.runs.read import read_run
+from batchjax.data.single_mark import SingleMarkData
+from batchjax.data.single_mark.read import read_closed
 from batchjax.errors import BatchjaxError, EstimationError, InputError
 from batchjax.options import choice, refuse_unknown
 from batchjax.progress import shows_progress, stage
@@ -23,7 +28,13 @@ from batchjax.studies.tasks import run_tasks
 if TYPE_CHECKING:
     from batchjax.inference.result import Result
 
-ANALYSES = ("fit", "open", "closed", "robust")
+_READERS: dict[str, Callable[..., Any]] = {
+    "fit": read_batch,
+    "open": read_histories,
+    "closed": read_closed,
+    "robust": read_histories,
+    "petersen": read_run,
+}
 _SUFFIXES = (".csv", ".tsv", ".txt", ".inp", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
@@ -47,15 +58,15 @@ def fit_many(
     Args:
         data: Files, patterns such as ``plots/*.inp``, folders or data objects: one, a list, or a
             mapping from names.
-        analysis: ``fit``, ``open``, ``closed`` or ``robust``.
+        analysis: ``fit``, ``open``, ``closed``, ``robust`` or ``petersen``.
         by_group: Take each group within a data set as a data set of its own.
         scheduler: The address of a running Dask scheduler.
         workers: The number of Dask workers to start on this machine.
         options: Options of the analysis, and of its reader.
     """
 
-    analysis = choice("analysis", analysis, ANALYSES)
-    reader = bj.read_batch if analysis == "fit" else bj.read_histories
+    analysis = choice("analysis", analysis, _READERS)
+    reader = _READERS[analysis]
     reads, takes = keywords(reader), keywords(getattr(bj, analysis))
     refuse_unknown(options, [*takes, *reads], f"The analysis {analysis}")
     reading = {name: value for name, value in options.items() if name in reads}
@@ -125,7 +136,11 @@ def _tables_in(folder: Path) -> list[Path]:
     return tables
 
 
-def _groups(name: str, data: Batches | HistoryData) -> Iterator[tuple[str, Any]]:
+def _groups(name: str, data: Batches | HistoryData | SingleMarkData) -> Iterator[tuple[str, Any]]:
+    if isinstance(data, SingleMarkData):
+        for label, samples in data.populations():
+            yield f"{name}: {label}", replace(data, group=None, **samples._asdict())
+        return
     for place, group in enumerate(data.groups or ()):
         fields: tuple[str, ...]
         own: dict[str, Any] = {"groups": None}

@@ -17,6 +17,8 @@ from batchjax.studies.information import PlannedRates, Precision, rate_counts
 from batchjax.studies.marking import Marking
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from batchjax.inference.result import Result
 
 MAX_OCCASIONS = 300
@@ -31,7 +33,7 @@ _BASES = {
 @shows_progress("Planning")
 def design(
     *,
-    phi: Any,
+    phi: Any = None,
     p: Any,
     occasions: int | None = None,
     releases: Any = None,
@@ -45,6 +47,14 @@ def design(
     recaptures: str = "returned",
     lead: float | None = None,
     retention: float | None = None,
+    kind: str = "batch",
+    N: int | None = None,
+    entry: Any = None,
+    run_sd: float | None = None,
+    travel: float | None = None,
+    spread: float | None = None,
+    travel_sd: float | None = None,
+    missing: Any = None,
 ) -> Result:
     """Expected standard errors of a batch-mark study, and the releases that reach a target.
 
@@ -66,10 +76,26 @@ def design(
     """
     method = choice("method", method, _BASES)
     targets = {"target_se": target_se, "target_cv": target_cv}
-    targets = {name: number(name, x, 1e-6, 1) for name, x in targets.items() if x is not None}
+    is_run = choice("kind", kind, ("batch", "run")) == "run"
+    most = {"target_se": check.MAX_COUNT if is_run else 1, "target_cv": 1}
+    targets = {
+        name: number(name, x, 1e-6, most[name]) for name, x in targets.items() if x is not None
+    }
     if len(targets) > 1 or (releases is None and not targets):
         raise InputError("Give releases, or one of target_se and target_cv, or both.")
     marking = Marking.parse(colours, periods, recaptures, lead, retention)
+    of_run = {"N": N, "entry": entry, "run_sd": run_sd, "missing": missing, "travel": travel}
+    of_run |= {"spread": spread, "travel_sd": travel_sd}
+    of_run = {name: value for name, value in of_run.items() if value is not None}
+    if is_run:
+        if N is None or phi is not None or phi_sd or marking != Marking() or method != "exact":
+            raise InputError("A plan for a run needs N, and takes no survival, marking or method.")
+        of_run |= {"p": p, "occasions": occasions} | (
+            {} if releases is None else {"releases": releases}
+        )
+        return _run_result(of_run, check.logit_sd("p_sd", p_sd), targets)
+    if of_run or phi is None:
+        raise InputError(f"{next(iter(of_run))} needs kind run." if of_run else "Give phi.")
     marked = check.releases_by_occasion(
         1 if releases is None else releases, marking.occasions(occasions)
     )
@@ -108,8 +134,8 @@ def design(
             for row in rows(np.full(count, marked[0]))
         ]
     if marking.colours and len(rates.phi) == len(rates.p) == 1:
-        most = intervals + (lead is not None or bool(marking.periods))
-        counts = sorted({min(count, most) for count in (*_COLOURS, marking.colours, most)})
+        enough = intervals + (lead is not None or bool(marking.periods))
+        counts = sorted({min(count, enough) for count in (*_COLOURS, marking.colours, enough)})
         tables["colours"] = _by_colours(
             {x: rows(marked, replace(marking, colours=x)) for x in counts}
         )
@@ -122,7 +148,22 @@ def design(
     if releases is not None:
         expected = Precision(marked, rates, method, marking, (0, 0)).recaptures
         diagnostics["expected_recaptures"] = expected
-    return _result(method, model | {"basis": _BASES[method]}, tables, diagnostics)
+    frames = _frames(tables)
+    notes = _cautions(frames["precision"], targets)
+    return _result(method, model | {"basis": _BASES[method]}, frames, diagnostics, notes)
+
+
+def _run_result(settings: dict[str, Any], p_sd: float, targets: dict[str, Any]) -> Result:
+    from batchjax.studies.run_planning import plan_run
+
+    row, notes = plan_run(settings, p_sd, targets), []
+    if np.isnan(row.get("total_needed", 0)):
+        notes.append("No number of releases reaches the target. Trap more strata, or raise p.")
+    if row.get("cv", targets.get("target_cv", 0)) > 0.3:
+        notes.append("So large an error makes this figure rough: check it with a simulation study.")
+    model = {"kind": "run"} | {name: np.asarray(x).tolist() for name, x in settings.items()}
+    model |= targets | ({"p_sd": p_sd} if p_sd else {})
+    return _result("stratified Petersen", model, _frames({"precision": [row]}), {}, notes)
 
 
 def _by_colours(plans: dict[int, list[dict[str, Any]]]) -> list[dict[str, Any]]:
@@ -175,20 +216,15 @@ def _rows(
     return rows
 
 
-def _result(
-    method: str,
-    model: dict[str, Any],
-    tables: dict[str, Any],
-    diagnostics: dict[str, Any],
-) -> Result:
+def _frames(tables: dict[str, Any]) -> dict[str, pd.DataFrame]:
     import pandas as pd
 
-    from batchjax.inference.result import Result, estimate_table, provenance
+    return {name: pd.DataFrame(x).astype({"occasion": "Int64"}) for name, x in tables.items()}
 
-    frames = {name: pd.DataFrame(r).astype({"occasion": "Int64"}) for name, r in tables.items()}
-    precision, notes = frames["precision"], []
-    errors = precision.get("se", model.get("target_se"))
-    errors = model["target_cv"] * precision["value"] if errors is None else errors
+
+def _cautions(precision: pd.DataFrame, targets: dict[str, Any]) -> list[str]:
+    errors, notes = precision.get("se", targets.get("target_se")), []
+    errors = targets["target_cv"] * precision["value"] if errors is None else errors
     if (2 * errors > np.minimum(precision["value"], 1 - precision["value"])).any():
         notes.append(
             "A parameter is within two standard errors of 0 or 1. Estimates will often lie on the "
@@ -205,6 +241,18 @@ def _result(
             "occasions. Add occasions."
             for name in beyond.unique()
         ]
+    return notes
+
+
+def _result(
+    method: str,
+    model: dict[str, Any],
+    frames: dict[str, pd.DataFrame],
+    diagnostics: dict[str, Any],
+    notes: list[str],
+) -> Result:
+    from batchjax.inference.result import Result, estimate_table, provenance
+
     return Result(
         analysis="design",
         method=method,

@@ -14,6 +14,7 @@ from batchjax.studies.catching import Catching, catching_with, variation
 from batchjax.studies.draws import Draw, Simulator, Values
 from batchjax.studies.marked import marked_simulator
 from batchjax.studies.marking import Marking
+from batchjax.studies.runs import run_simulator
 from batchjax.studies.varying import SPREADS, with_varying_rates
 
 ARRIVALS = ("RD", "ED1", "ED2")
@@ -295,4 +296,5 @@ KINDS: dict[str, Callable[..., Simulator]] = {
     "open": _open,
     "robust": _robust,
     "closed": _closed,
+    "run": run_simulator,
 }

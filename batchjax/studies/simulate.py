@@ -17,8 +17,7 @@ from batchjax.studies.populations import simulator
 if TYPE_CHECKING:
     import pandas as pd
 
-    from batchjax.data.batch import Batches
-    from batchjax.data.histories import HistoryData
+    from batchjax.data.types import Data
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Simulation:
     ``fit`` needs for a design with reused, removed, reared or lost marks.
     """
 
-    data: Batches | HistoryData
+    data: Data
     truth: pd.DataFrame
     settings: Mapping[str, Any]
     options: Mapping[str, Any] = field(default_factory=dict)

@@ -14,6 +14,8 @@ from batchjax import atomic
 from batchjax.data.batch import BatchData, Batches, MarkData
 from batchjax.data.batch.log import log_table
 from batchjax.data.histories import HistoryData
+from batchjax.data.runs import RunData
+from batchjax.data.types import Data
 from batchjax.errors import InputError
 from batchjax.options import choice
 
@@ -23,15 +25,15 @@ if TYPE_CHECKING:
 FORMAT = 1
 
 
-def as_text(data: Batches | HistoryData, layout: str | None = None) -> str:
+def as_text(data: Data, layout: str | None = None) -> str:
     """The file that holds ``data``: by default a triangle, or a column for each occasion."""
-    layouts: dict[str, Any] = (
-        {"triangle": _triangle, "square": _square, "long": _long, "marks": _marks}
-        if isinstance(data, BatchData)
-        else {"marks": _marks}
-        if isinstance(data, MarkData)
-        else {"columns": _columns, "ch": _ch, "inp": _inp}
-    )
+    layouts: dict[str, Any] = {"columns": _columns, "ch": _ch, "inp": _inp}
+    if isinstance(data, BatchData):
+        layouts = {"triangle": _triangle, "square": _square, "long": _long, "marks": _marks}
+    elif isinstance(data, MarkData):
+        layouts = {"marks": _marks}
+    elif isinstance(data, RunData):
+        layouts = {"lags" if data.longest_lag else "diagonal": _strata}
     lines = layouts[choice("layout", layout or next(iter(layouts)), layouts)](data)
     return "".join(f"{line}\n" for line in lines)
 
@@ -88,6 +90,10 @@ def _long(data: BatchData) -> Iterator[str]:
 
 def _marks(data: Batches) -> Iterator[str]:
     yield from log_table(data).to_csv(index=False, float_format="%.0f", na_rep="NA").splitlines()
+
+
+def _strata(data: RunData) -> Iterator[str]:
+    yield from data.table().to_csv(index=False, float_format="%.0f", na_rep="NA").splitlines()
 
 
 def _strings(data: HistoryData) -> Iterator[tuple[str, int]]:

@@ -110,10 +110,12 @@ def test_the_blocked_approximation_and_its_derivatives_match_a_dense_gaussian_in
     marginal = Marginal(at, owner, local_owner, np.exp(logs))
 
     def integral(x):
-        score = gradient + information @ (point * (every >= 0))
+        effects = point * (every >= 0)
+        score = gradient + information @ effects
+        at_point = (gradient + information @ effects / 2) @ effects
         precision = information + np.diag(np.append(np.exp(-x), 0)[every])
         logdet = np.linalg.slogdet(precision)[1] + np.append(x, 0)[every].sum()
-        return (score @ np.linalg.solve(precision, score) - logdet) / 2
+        return (score @ np.linalg.solve(precision, score) - logdet) / 2 - at_point
 
     found, steps = marginal.solve(np.exp(logs)), 1e-3 * np.eye(3)
     assert found.value == pytest.approx(integral(logs), abs=1e-6)

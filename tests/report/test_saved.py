@@ -190,3 +190,11 @@ def test_an_absent_result_is_named(tmp_path):
 def test_what_cannot_be_restored_is_not_saved():
     with pytest.raises(TypeError, match="function"):
         dataclasses.replace(small_result(), model={"link": lambda x: x}).to_json()
+
+
+@pytest.mark.parametrize(("name", "first"), [("run", 5000), ("totals", 2000 / 9)])
+def test_format_1_holds_runs_and_totals(name, first):
+    saved = bj.load(VERSION_1.with_name(f"format1_{name}.json"))
+    assert saved.estimates["estimate"][0] == pytest.approx(first)
+    again = getattr(bj, saved.analysis)(saved.data)
+    assert again.estimates["estimate"][0] == pytest.approx(first)

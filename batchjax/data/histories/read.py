@@ -74,14 +74,14 @@ def read_histories(
     reading.columns, reading.most_occasions = parse_columns(columns), MAX_HISTORY_OCCASIONS
     cuts = Cuts(occasion_length, period_length, period_gap, start)
     others = cuts.given() or groups or occasions or blanks or range or columns or coding.loss
-    if layout in (None, "columns") and not others and _is_history_matrix(source):
+    if layout in (None, "columns") and not others and is_history_matrix(source):
         return HistoryData(source, source="the array", layout="columns")
     loaded = load(source, reading)
     with explained(loaded, reading, histories_from):
         return histories_from(loaded, reading, layout, groups, coding, cuts)
 
 
-def _is_history_matrix(source: Any) -> bool:
+def is_history_matrix(source: Any) -> bool:
     """Whether it is an array in ``HistoryData``'s own coding, which needs no reading."""
     if type(source) is not np.ndarray or source.ndim != 2 or source.dtype.kind not in "biuf":
         return False

@@ -38,6 +38,10 @@ HISTORY = ("ch", "history", "histories", "capturehistory", "encounterhistory", "
 FREQ = ("freq", "frequency", "count", "n")
 LOST = ("lost", "loss", "lossoncapture", "removed", "dead", "died")
 DETECTED = ("caught", "captured", "detected", "detect", "seen", "present")
+STRATUM = (
+    *("stratum", "strata", "week", "jweek", "julianweek", "statweek", "weekno", "day", "jday"),
+    *("julianday", "doy", "time", "occasion"),
+)
 
 RUN = "occasions"  # the role of several columns
 _NUMBER_OF = "(no|nr|n|num|number)(of)?(fish|animals)?"
@@ -81,8 +85,21 @@ ROLES = {
     "marked": Role(MARKED, f"{_NUMBER_OF}(marked|tagged|released)"),
     "caught": Role(CAUGHT, f"{_NUMBER_OF}(caught|captured|sampled|examined)"),
     "removed": Role(("removed",), f"{_NUMBER_OF}removed"),
+    "stratum": Role(STRATUM),
+    "released": Role(
+        ("released",), f"n1|releases|({_NUMBER_OF})?(marked|tagged|marks)?(released|marked|tagged)"
+    ),
+    "recaptured": Role(("recaptured",), f"m2|({_NUMBER_OF})?(recap(ture)?[sd]?|recover(ed|ies))"),
+    "unmarked": Role(("unmarked",), f"u2|({_NUMBER_OF})?un(marked|tagged|clipped)(caught|catch)?"),
+    "returned": Role(
+        ("returned",),
+        f"ret(urned)?marks|({_NUMBER_OF})?(marks|marked)?(returned|released)(alive|marked)?",
+    ),
+    "new": Role(("new",), f"({_NUMBER_OF})?(newlymarked|newmarks|newtags)"),
+    "at_large": Role(("atlarge",), "(marks|marked[a-z]*)atlarge"),
 }
 _ALSO_CALLED = {"released": "marked", "cohort": "release", "colour": "mark", "history": "ch"}
+_ALSO_CALLED |= {"week": "stratum", "recaptures": "recaptured"}
 
 
 def parse_columns(value: Any) -> dict[str, Any]:
@@ -191,7 +208,9 @@ def only_one(table: Table, row: int, role: str, columns: Sequence[int], what: st
 
 def retitle(table: Table, row: int, headings: Mapping[int, str]) -> Table:
     """Head these columns anew, with a note for each."""
-    changed = {c: name for c, name in headings.items() if cells.key(table.text(row, c)) != name}
+    changed = {
+        c: name for c, name in headings.items() if cells.key(table.text(row, c)) != cells.key(name)
+    }
     for column, name in changed.items():
         table.reading.note(f"Read the column {quoted(table.text(row, column))} as {quoted(name)}.")
     return table.retitled(row, changed) if changed else table

@@ -6,8 +6,9 @@ import os
 import sys
 import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ from batchjax.errors import InputError
 Rows = Iterator[tuple[int, list[str]]]
 
 
+class Loaded(NamedTuple):
+    """A source that one reader has opened and passes to another: a pipe can be read only once."""
+
+    content: Table | str
+    reading: Reading
+
+
 def read_table(source: Any, reading: Reading) -> Table:
     return as_table(load(source, reading), reading)
 
@@ -31,6 +39,10 @@ def as_table(loaded: Table | str, reading: Reading) -> Table:
 
 def load(source: Any, reading: Reading) -> Table | str:
     """The source's table, or its text if it is a text file. Fills in the name and the form."""
+    if isinstance(source, Loaded):
+        vars(reading).update(vars(source.reading))
+        content = source.content
+        return content if isinstance(content, str) else replace(content, reading=reading)
     if isinstance(source, str | os.PathLike) or hasattr(type(source), "read"):
         raw = _read_bytes(source, reading)
         if raw.startswith(workbook.SIGNATURES):

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from batchjax.data.histories.read import read_histories
 from batchjax.data.inputs import Inputs, tells_what_was_read
+from batchjax.data.single_mark import SingleMarkData
+from batchjax.data.single_mark.read import read_closed
 from batchjax.data.wording import counted
 from batchjax.errors import InputError
 from batchjax.histories.closed.coverage_bias import beta_bias
@@ -57,9 +58,16 @@ def closed(
     Returns:
         N by model in ``estimates``, and deviance and AIC in ``tables["models"]``.
     """
-    data = Inputs(reading).data(data, read_histories, closed)
+    data = Inputs(reading).data(data, read_closed, closed)
     level, bootstrap = confidence(level), replicates(bootstrap)
     seed = whole("seed", seed)
+    if isinstance(data, SingleMarkData):
+        others = {"model": model, "heterogeneity": heterogeneity, "shape": shape, "beta": beta}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise InputError(f"{given[0]} needs capture histories, and these data are totals.")
+        from batchjax.histories.closed.single_mark import single_mark_result
+
+        return run_placed(device, precision, partial(single_mark_result, data, level))
     if not data.freq.any():
         raise InputError(f"{data.source or 'The histories'}: no animal was caught.")
     if lost := data.freq[data.lost & (data.histories[:, -1] != 1)].sum():

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from batchjax.errors import InputError
-from batchjax.report.plots import checks, estimates, summaries
+from batchjax.report.plots import checks, counts, estimates, summaries
 from batchjax.report.plots.canvas import Plot, style
 
 if TYPE_CHECKING:
@@ -40,6 +40,16 @@ _KINDS = {
     "estimates": _Kind(estimates.overview, _has_estimates(), "Estimates with their intervals."),
     "abundance": _Kind(estimates.abundance, _has_estimates("N"), "Abundance."),
     "survival": _Kind(estimates.survival, _has_estimates("phi"), "Survival."),
+    "run": _Kind(
+        counts.run,
+        counts.has_run,
+        "The run beside the catch, and the times by which 10, 50 and 90% had passed.",
+    ),
+    "marks": _Kind(
+        counts.marks,
+        _has_table("samples", "at_large", "share_marked", "expected_share"),
+        "In a closed population that mixes well, the points follow the line.",
+    ),
     "smooths": _Kind(
         estimates.smooths,
         _has_table("smooths", "variable", "value", "estimate"),

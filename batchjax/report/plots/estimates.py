@@ -121,7 +121,7 @@ def _along(
         marks |= _points(axes, x, part, colour, limits, bars=bars)
         handles.append(Line2D([], [], color=colour, label=name))
     axes.set_ylim(limits)
-    _place_axis(axes, result, numbers(result.estimates, place), place)
+    place_axis(axes, result, numbers(result.estimates, place), place)
     canvas.legend(axes, handles, list(marks.values()))
 
 
@@ -233,14 +233,14 @@ def _side_by_side(axes: Axes, table: pd.DataFrame, limits: tuple[float, float]) 
     canvas.legend(axes, [], list(marks.values()))
 
 
-def _place_axis(axes: Axes, result: Result, places: np.ndarray, place: str) -> None:
+def place_axis(axes: Axes, result: Result, places: np.ndarray, place: str) -> None:
     first, last = int(np.nanmin(places)), int(np.nanmax(places))
     unit = unit_of_time(result) if place == "occasion" else place
     if unit == "occasion" and result.data is not None:
         last = max(last, result.data.occasions)
     axes.set_xlim(min(first, 1) - 0.6, last + 0.6)
     canvas.whole_ticks(axes.xaxis)
-    axes.set_xlabel(unit.capitalize())
+    axes.set_xlabel(getattr(result.data, "unit", unit).capitalize())
     names = getattr(result.data, "occasion_labels", None)
     if unit == "occasion" and names and last <= len(names):
         names = [canvas.label(name) for name in names]
@@ -262,6 +262,6 @@ def alive(result: Result) -> Plot:
             look: dict[str, Any] = {"marker": ".", "markevery": [0], "linewidth": 1.2}
             handles += axes.plot(x, numbers(part, "mean"), color=colour, label=name, **look)
         axes.set(title=group or "Marked animals alive", ylabel="Number alive", ylim=(0, None))
-        _place_axis(axes, result, numbers(table, "occasion"), "occasion")
+        place_axis(axes, result, numbers(table, "occasion"), "occasion")
         canvas.legend(axes, handles)
     return figure
