@@ -27,6 +27,14 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path | None:
 
     Returns:
         The folder, or None if it cannot be made or ``JAX_ENABLE_COMPILATION_CACHE`` is false.
+
+    Raises:
+        InputError: ``BATCHJAX_CACHE_SIZE`` is not a size.
+
+    Examples:
+        >>> folder = bj.keep_compiled()
+        >>> folder is None or folder.is_dir()
+        True
     """
     _limit()
     try:

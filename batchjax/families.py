@@ -124,12 +124,21 @@ def compare(
             within periods may come first, as in ``"Mh poisson phi~1"``.
         chat: Rank by QAIC, and widen the intervals, with this overdispersion. ``estimate`` takes
             it from the model with the most parameters.
-        analysis: The family: ``batch`` (the default), ``cjs``, ``popan`` or ``robust``.
-        options: Those of ``fit``, ``open`` or ``robust`` and of the reader, for every model.
+        analysis: The family: ``batch`` (the default), ``cjs``, ``popan``, ``robust`` or
+            ``petersen``.
+        options: Those of the family's own call and of its reader, for every model.
+
+    Returns:
+        Model-averaged ``estimates``, with the tables ``models``, ``tests`` and ``by_model``.
 
     Raises:
         InputError: The fits are of different data or families, or have no AIC.
         EstimationError: A model did not converge.
+
+    Examples:
+        >>> data = bj.BatchData([21, 22, 17], [[0, 16, 9], [0, 0, 15], [0, 0, 0]])
+        >>> bj.compare(data, ["phi~1 p~1", "phi~1 p~Time"]).tables["models"]["model"].tolist()
+        ['phi~1 p~1', 'phi~1 p~Time']
     """
     from batchjax.inference.result import Result
 
@@ -163,8 +172,20 @@ def predict(result: Result, new: Any) -> pd.DataFrame:
     the fit does not determine, such as a new level of a factor, has status ``unidentified``.
 
     Args:
-        result: A batch-mark, CJS, POPAN or conditional robust fit, fresh or loaded.
+        result: A batch-mark, CJS, POPAN, conditional robust or Petersen fit, fresh or loaded.
         new: A file, a frame or a dict of columns.
+
+    Returns:
+        A row for each parameter and row of ``new``, with the columns of ``Result.estimates``.
+
+    Raises:
+        InputError: The result has no formulas, or ``new`` has the variables of none of them.
+
+    Examples:
+        >>> counts = {"released": [100, 100], "recaptured": [10, 50], "unmarked": [70, 90]}
+        >>> fit = bj.petersen(counts | {"flow": [30, 10]}, p="~flow")
+        >>> round(float(bj.predict(fit, {"flow": [20]})["estimate"][0]), 3)
+        0.25
     """
     design = design_of(result, "The result given to predict")
     return predictions(result, prediction_design(design, read_columns(new)))

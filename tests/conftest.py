@@ -25,12 +25,26 @@ def pytest_configure(config):
     bj.keep_compiled()
 
 
+class Folder:
+    """As a path, but a test that asks for what is absent is skipped."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __truediv__(self, name):
+        path = self.path / name
+        if not path.exists():
+            pytest.skip(f"{name} is absent; see 'The public data' in docs/contributing.md")
+        return Folder(path) if path.is_dir() else path
+
+    def iterdir(self):
+        return self.path.iterdir()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public data and reference values, which a plain clone lacks."""
-    if not (SHARED / "reference").is_dir():
-        pytest.skip("the public data and reference values in ../shared are absent")
-    return SHARED
+    return Folder(Path(os.environ.get("BATCHJAX_TEST_DATA", SHARED)))
 
 
 @pytest.fixture(scope="session")

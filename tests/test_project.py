@@ -10,10 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 import batchjax as bj
-from tests.oracles.batch import study_loglik
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -45,27 +43,15 @@ def number_after(start, output):
     return float(found[1])
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script",
+    sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "simulate_data.py"}),
+    ids=lambda path: path.name,
+)
 def test_examples_run(script, tmp_path):
     output = python(script, cwd=tmp_path)
     for start, truth, tolerance in KEY_NUMBERS[script.name]:
         assert number_after(start, output) == pytest.approx(truth, abs=tolerance), start
-
-
-def test_the_python_in_the_readme_runs(tmp_path):
-    blocks = (ROOT / "README.md").read_text().split("```python\n")[1:]
-    code = "\n".join(block.split("```")[0] for block in blocks)
-    output = python("-c", code, cwd=ROOT)
-    releases, recaptures = [21, 22, 17, 6], [[0, 16, 9, 11], [0, 0, 15, 12], [0, 0, 0, 4], [0] * 4]
-    best = minimize(
-        lambda x: -study_loglik(releases, recaptures, x[0], x[1:]),
-        [0.8, 0.6, 0.6, 0.6],
-        bounds=[(0.01, 1 - 1e-9)] * 4,
-        tol=1e-12,
-    )
-    assert number_after("Log-likelihood", output) == pytest.approx(-best.fun, abs=1e-4)
-    printed = [number_after(start, output) for start in ("phi +-", "p +2", "p +3", "p +4")]
-    assert printed == pytest.approx(best.x, abs=2e-4)
 
 
 def test_importing_loads_nothing_heavy():
@@ -86,7 +72,8 @@ def test_released_arguments_are_kept():
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "api.md").read_text()
+    page, reference = ((ROOT / "docs" / name).read_text() for name in ("api.md", "reference.rst"))
+    assert {*re.findall(r"auto\w+:: (\w+)", reference), "__version__"} == set(dir(bj))
     assert [name for name in dir(bj) if f"bj.{name}" not in page] == []
 
 

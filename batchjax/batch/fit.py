@@ -108,12 +108,27 @@ def fit(
         restarts: Random restarts. By default there are three where the data are sparse.
         seed: For restarts, the bootstrap and sampling.
         progress: Show progress on standard error. By default a terminal does, for slow work.
-        bayes: Sample the posterior, with ``priors``, in ``chains`` of ``warmup`` then ``draws``.
+        bayes: Sample the posterior.
+        priors: For that, such as ``{"phi": "beta(8,2)"}``.
+        chains, draws, warmup: The number of chains, the draws kept from each, and the steps that
+            tune it first.
         reading: The options of ``read_batch``, such as ``sheet``.
+
+    Returns:
+        ``phi``, ``p`` and ``N`` in ``estimates``, and the tables ``goodness`` and ``expected``.
+        Check ``converged`` and ``warnings`` before you use them.
 
     Raises:
         InputError: The data or the options are wrong.
         EstimationError: No estimate exists, or none can be reached within the memory budget.
+
+    Examples:
+        >>> recaptures = [[0, 16, 9, 11], [0, 0, 15, 12], [0, 0, 0, 4], [0, 0, 0, 0]]
+        >>> data = bj.BatchData([21, 22, 17, 6], recaptures)
+        >>> bj.fit(data).estimates.loc[:1, ["parameter", "estimate"]].round(2)
+          parameter  estimate
+        0       phi      0.93
+        1         p      0.60
     """
     inputs = Inputs(reading)
     data = inputs.data(data, read_batch, fit)

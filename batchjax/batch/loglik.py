@@ -33,19 +33,32 @@ def loglik(
     recaptures: str = "returned",
     lead: float | None = None,
 ) -> Any:
-    """The exact log-likelihood of Cowen et al. (2014), equation (2), with all its constants.
+    """The exact log-likelihood of batch-mark counts (Cowen et al. 2014), with all its constants.
 
-    ``phi`` and ``p`` are scalars, or have ``k - 1`` values each: ``phi`` for each whole interval,
-    and ``p`` for occasions 2 to ``k``. They may also differ by cohort, as ``[k - 1, k - 1]`` or
-    ``[k, k - 1]`` arrays, and by group along a further leading axis. For a ``MarkData`` the rows
-    are its marks.
+    It works under ``jax.jit``, ``grad``, ``hessian`` and ``vmap``, for cohorts of any size.
 
-    ``recaptures`` and ``lead`` are as for ``fit``. With a lead, ``p`` starts at occasion 1.
+    Args:
+        data: A ``BatchData`` or ``MarkData``, or data from ``pack``, which may be traced.
+        phi, p: Scalars, or ``k - 1`` values each: ``phi`` for each whole interval, and ``p`` for
+            occasions 2 to ``k``. They may also differ by cohort, as ``[k - 1, k - 1]`` or
+            ``[k, k - 1]`` arrays, and by group along a further leading axis. For a ``MarkData`` the
+            rows are its marks.
+        recaptures, lead: As for ``fit``. With a lead, ``p`` starts at occasion 1.
 
-    It works under ``jax.jit``, ``grad``, ``hessian`` and ``vmap``, for cohorts of any size. Data
-    from ``pack`` may be traced too. It
-    computes in float64, and returns float64 unless JAX is tracing in float32. Impossible counts
-    give -inf. So do rates outside [0, 1] when traced; concrete ones raise ``InputError``.
+    Returns:
+        A float64 number, unless JAX is tracing in float32. Impossible counts give -inf, and so do
+        traced rates outside [0, 1].
+
+    Raises:
+        InputError: A rate has the wrong shape, or is concrete and outside [0, 1].
+
+    Examples:
+        One of two marked animals is seen again, each with a chance of 0.8 times 0.5:
+
+        >>> import math
+        >>> data = bj.BatchData([2, 0], [[0, 1], [0, 0]])
+        >>> round(math.exp(bj.loglik(data, 0.8, 0.5)), 6)
+        0.48
     """
     if not isinstance(data, Packed):
         if isinstance(data, list | tuple):

@@ -60,8 +60,18 @@ def pack(
             marks and occasions, which gives every array a leading axis to map over.
         recaptures, lead: As for ``fit``.
 
+    Returns:
+        An object to pass to ``loglik``. Its fields are not public.
+
     Raises:
         InputError: The data are of another kind or of different shapes, or impossible.
+
+    Examples:
+        >>> import jax
+        >>> studies = [bj.BatchData([2, 0], [[0, seen], [0, 0]]) for seen in (0, 1, 2)]
+        >>> each = jax.vmap(bj.loglik, (0, None, None))(bj.pack(studies), 0.8, 0.5)
+        >>> [round(float(chance), 4) for chance in jax.numpy.exp(each)]
+        [0.36, 0.48, 0.16]
     """
     each = list(data) if isinstance(data, list | tuple) else [data]
     for given in each or [data]:

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.limits import MAX_COUNT
+from batchjax.data.tables.cells import R_MISSING
 from batchjax.errors import InputError
 
 
 def float_array(values: Any, name: str) -> np.ndarray:
-    """A float copy of ``values``, with NaN for masked entries."""
+    """A float copy of ``values``, with NaN for masked entries and for R's NA."""
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("complex numbers")
-        return np.array(values, dtype=float, order="C")
+        numbers = np.array(values, dtype=float, order="C")
+        numbers[numbers == R_MISSING] = np.nan
+        return numbers
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be numbers, in rows of equal length ({error}).") from error
 

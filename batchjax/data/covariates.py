@@ -106,7 +106,11 @@ def _records(source: Any, reading: Reading) -> Records:
         names = [*source.index.names, *getattr(source, "columns", ())]
         if not any(cells.key(str(name)) in _KEY_NAMES for name in names):
             # With no key, a row of NaN holds an occasion's place and is not an empty row.
-            source = source.astype(object).where(source.notna(), "NA")
+            source = source.to_frame() if source.ndim == 1 else source
+            factors = {
+                name: "category" for name, x in source.dtypes.items() if x.name == "category"
+            }
+            source = source.astype(object).where(source.notna(), "NA").astype(factors)
     table = read_table(source, reading)
     if isinstance(source, Mapping):
         reading.name = "the covariates"

@@ -111,7 +111,18 @@ def found_devices(platform: str | None) -> list[Any]:
 
 
 def devices() -> pd.DataFrame:
-    """The devices that JAX finds, with the default memory budget of each."""
+    """The devices that JAX finds, with the default memory budget of each.
+
+    It raises no error of its own.
+
+    Returns:
+        A row for each ``device``, with its ``kind``, whether it is a ``default``, its ``budget``
+        and where that comes from.
+
+    Examples:
+        >>> "cpu:0" in list(bj.devices()["device"])
+        True
+    """
     import pandas as pd
 
     rows, usual = [], place().platform

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from batchjax.data.tables.table import LEVEL
 from batchjax.errors import InputError
 from batchjax.inference.block import Block
 from batchjax.inference.design import Design
@@ -100,7 +101,8 @@ def _grouped(block: Block) -> np.ndarray:
 def _like(name: str, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """New values in the type that the fit saw, since a file does not say which it means."""
     if seen.dtype.kind in "OU" and values.dtype.kind == "f":
-        return np.array([f"{value:.15g}" for value in values], dtype=object)
+        prefix = LEVEL if all(name.startswith(LEVEL) for name in seen) else ""
+        return np.array([f"{prefix}{value:.15g}" for value in values], dtype=object)
     if seen.dtype.kind in "if" and values.dtype.kind != "f":
         raise InputError(f"The new values of {name!r} must be numbers, as they were in the fit.")
     return values

@@ -45,6 +45,13 @@ class Result:
         diagnostics: Numerical checks, such as the lattice's error and the memory plan.
         warnings: What a reader must know before using the estimates.
         provenance: Versions, device, precision and seed.
+
+    Examples:
+        >>> result = bj.closed({"caught": [40, 50], "recaptured": [0, 10]})
+        >>> result.converged, float(result.estimates["estimate"][0])
+        (True, 200.0)
+        >>> result.plot("marks").savefig("marks.png")
+        >>> result.save("results")
     """
 
     analysis: str
@@ -70,7 +77,17 @@ class Result:
         return summary(self)
 
     def plot(self, kind: str | None = None) -> Figure:
-        """Draw the estimates with their intervals, or the plot that ``kind`` names."""
+        """Draw the estimates with their intervals, or the plot that ``kind`` names.
+
+        Args:
+            kind: Such as ``abundance`` or ``residuals``. By default, the first that the result has.
+
+        Returns:
+            A matplotlib figure, which needs no display.
+
+        Raises:
+            InputError: The result has no such plot. The message lists those that it has.
+        """
         from batchjax.report.plots import plot
 
         return plot(self, kind)
@@ -82,7 +99,16 @@ class Result:
         return to_json(self)
 
     def save(self, out: str | PathLike[str], *, force: bool = False) -> None:
-        """Write the result, CSV tables, plots and an HTML report into the folder ``out``."""
+        """Write the result, CSV tables, plots and an HTML report into the folder ``out``.
+
+        Args:
+            out: The folder, which is made if need be.
+            force: Replace a result that is already there.
+
+        Raises:
+            InputError: A file is in the way, or the folder cannot be written. Nothing is then
+                changed.
+        """
         from batchjax.report.folder import save
 
         save(self, out, force=force)
@@ -101,8 +127,19 @@ def load(path: str | PathLike[str]) -> Result:
 
     Nothing in the file is run: there is no pickle, and formulas stay text.
 
+    Args:
+        path: The folder or the file.
+
+    Returns:
+        The result as it was saved, with its data.
+
     Raises:
         InputError: The file is absent, damaged, not a result, or of a newer format.
+
+    Examples:
+        >>> bj.closed({"caught": [40, 50], "recaptured": [0, 10]}).save("lake")
+        >>> bj.load("lake").method
+        'single mark'
     """
     from batchjax.report.saved import read_fields
 

@@ -46,9 +46,9 @@ REFERENCES = {
     "29, 555-572.",
     "Schnabel 1938": "Schnabel, Z. E. (1938). The estimation of the total fish population of a "
     "lake. American Mathematical Monthly 45, 348-352.",
-    "Schumacher and Eschmeyer 1943": "Schumacher, F. X. and Eschmeyer, R. W. (1943). The estimate "
-    "of fish population in lakes or ponds. Journal of the Tennessee Academy of Science 18, "
-    "228-249.",
+    "Schumacher and Eschmeyer 1943": "Schumacher, F. X. and Eschmeyer, R. W. (1943). The "
+    "estimation of fish populations in lakes and ponds. Journal of the Tennessee Academy of "
+    "Science 18, 228-249.",
     "Schwarz and Arnason 1996": "Schwarz, C. J. and Arnason, A. N. (1996). A general methodology "
     "for the analysis of capture-recapture experiments in open populations. "
     "Biometrics 52, 860-873.",

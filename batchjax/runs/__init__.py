@@ -48,19 +48,21 @@ def petersen(
     """Estimate how many unmarked fish passed a trap, in all and in each week or day.
 
     Args:
-        data: A file, frame or dict with a row for each stratum: its `week`, `date` or `stratum`,
-            the numbers `released` and `unmarked`, and `recaptured` or a column for each lag. A
-            matrix of releases by strata of recovery works too. Other columns are covariates.
-        p: The formula for capture, by default `~(1|time)`.
+        data: A file, frame or dict with a row for each stratum: its ``week``, ``date`` or
+            ``stratum``, the numbers ``released`` and ``unmarked``, and ``recaptured`` or a column
+            for each lag. A matrix of releases by strata of recovery works too. Other columns are
+            covariates.
+        p: The formula for capture, by default ``~(1|time)``.
         run: The formula for the log of the run, by default a spline plus noise.
-        jumps: The strata after which the run may jump, as the data name them: `"22,39"`.
-        travel: The formula for the log of the median travel time, by default `~(1|time)`.
+        jumps: The strata after which the run may jump, as the data name them: ``"22,39"``.
+        travel: The formula for the log of the median travel time, by default ``~(1|time)``.
         spread: The same for the standard deviation of the log of a travel time.
         covariates: Further tables of covariates, by stratum number or date.
-        p_link: `logit` or `cloglog`.
-        fix: Values to hold, such as `"p[3]=0.5"`. Strata count from 1 here.
-        intervals: `auto`, `wald`, `profile` or `bootstrap`. Only the last applies to the run.
-        chat: Multiply variances by this number, or by an `estimate` of overdispersion. It is for
+        p_link: ``logit`` or ``cloglog``.
+        fix: Values to hold, such as ``"p[3]=0.5"``. Strata count from 1 here.
+        intervals: ``auto``, ``wald``, ``profile`` or ``bootstrap``. Only the last applies to the
+            run.
+        chat: Multiply variances by this number, or by an ``estimate`` of overdispersion. It is for
             models with no random terms.
         level: The confidence level of intervals.
         restarts: Further random starts.
@@ -68,14 +70,15 @@ def petersen(
         bootstrap: The number of parametric bootstrap refits, which also test the fit.
         predict: A table of covariate values at which to predict.
         progress: Show progress on standard error. By default a terminal does, for slow work.
-        device: Where to compute: `cpu`, `gpu` or `tpu`.
-        precision: As for `fit`. This model always runs in float64.
-        **reading: `layout` (`diagonal`, `lags` or `matrix`), and the options `sheet`, `range`,
-            `columns`, `encoding`, `decimal`, `date_order` and `blanks` of `read_batch`.
+        device: Where to compute: ``cpu``, ``gpu`` or ``tpu``.
+        precision: As for ``fit``. This model always runs in float64.
+        reading: ``layout`` (``diagonal``, ``lags`` or ``matrix``), and the options ``sheet``,
+            ``range``, ``columns``, ``encoding``, ``decimal``, ``date_order`` and ``blanks`` of
+            ``read_batch``.
 
     Returns:
-        The `total`, the times by which 10, 50 and 90% had passed, and `run` and `p` for each
-            stratum. The table `pooled` has the pooled estimates, and `pooling` their tests.
+        The ``total``, the times by which 10, 50 and 90% had passed, and ``run`` and ``p`` for each
+        stratum. The table ``pooled`` has the pooled estimates, and ``pooling`` their tests.
 
     Raises:
         InputError: The data or an option cannot be used. The message names the place.

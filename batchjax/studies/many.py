@@ -53,7 +53,7 @@ def fit_many(
 
     The result's ``estimates`` and tables gain the column ``dataset``. The table ``datasets`` gives
     each one's status: ``ok``, ``bad input``, ``no estimate`` or ``error``, with the reason. Only
-    those that are ``ok`` have estimates. If none is, the call raises.
+    those that are ``ok`` have estimates.
 
     Args:
         data: Files, patterns such as ``plots/*.inp``, folders or data objects: one, a list, or a
@@ -62,7 +62,20 @@ def fit_many(
         by_group: Take each group within a data set as a data set of its own.
         scheduler: The address of a running Dask scheduler.
         workers: The number of Dask workers to start on this machine.
+        progress: Show progress on standard error. By default a terminal does, for slow work.
         options: Options of the analysis, and of its reader.
+
+    Returns:
+        The results one below another.
+
+    Raises:
+        InputError: An option is unknown, or no data set can be read.
+        EstimationError: No data set gives an estimate.
+
+    Examples:
+        >>> lakes = [{"caught": [40, 50], "recaptured": [0, marked]} for marked in (9, 0)]
+        >>> bj.fit_many(lakes, analysis="closed").tables["datasets"]["status"].tolist()
+        ['ok', 'no estimate']
     """
 
     analysis = choice("analysis", analysis, _READERS)

@@ -1,4 +1,4 @@
-"""How precise a batch-mark study will be, and how many animals it must mark."""
+"""How precise a study will be, and how many animals it must mark."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def design(
     travel_sd: float | None = None,
     missing: Any = None,
 ) -> Result:
-    """Expected standard errors of a batch-mark study, and the releases that reach a target.
+    """Expected standard errors of a study, and the releases that reach a target.
 
     The table ``precision`` has a row for each parameter. Where nothing varies in time, ``visits``
     gives the same for other numbers of occasions. Nothing is simulated.
@@ -64,6 +64,7 @@ def design(
     Args:
         phi: Survival. A list, one for each interval, plans for the model ``~time``.
         p: Capture probability. A list, for occasions 2 onward, plans for the model ``~time``.
+        occasions: Their number, unless a list of releases gives it.
         releases: The number marked on each occasion, or a list of them.
         target_se: The standard error wanted. The releases are scaled to reach it.
         target_cv: The same, as a share of the value.
@@ -73,6 +74,28 @@ def design(
         colours: Only so many, used in turn. The table ``colours`` shows what that costs.
         periods: Primary periods, such as ``4x3``, with a colour for each and no deaths within.
         recaptures, lead, retention: As for ``fit``, with one time unit from visit to visit.
+        kind: ``batch``, or ``run`` to plan for the total of ``petersen``. A run takes ``p`` for
+            each stratum, ``p_sd``, and the options below, and no ``phi``.
+        N: The number of unmarked fish expected to pass.
+        entry: Their shares by stratum. By default a bell curve fills the season.
+        run_sd: The noise in the log of each stratum's run. Without it, the plan lets no stratum
+            borrow from the shape of the run.
+        travel, spread: The median travel time in strata, and the standard deviation of its log
+            (0.5). By default, fish pass in the stratum of their release.
+        travel_sd: How the log of that median varies among releases.
+        missing: The strata, counted from 1, in which the trap does not run.
+
+    Returns:
+        The table ``precision``, with no ``estimates``.
+
+    Raises:
+        InputError: An option is out of range, or there are neither releases nor a target.
+        EstimationError: The design determines nothing.
+
+    Examples:
+        >>> plan = bj.design(phi=0.8, p=0.3, occasions=7, target_se=0.02)
+        >>> plan.tables["precision"]["releases_needed"].tolist()
+        [240.0, 191.0]
     """
     method = choice("method", method, _BASES)
     targets = {"target_se": target_se, "target_cv": target_cv}

@@ -45,7 +45,7 @@ class Simulation:
 
 @shows_progress("Simulating")
 def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
-    """Simulate a ``batch``, ``open``, ``robust`` or ``closed`` study.
+    """Simulate a study with known true values.
 
     The settings of each kind:
 
@@ -58,10 +58,29 @@ def simulate(kind: str, *, seed: Any = 0, **settings: Any) -> Simulation:
     - ``robust``: ``periods``, ``phi``, ``N`` or ``births``, capture as for ``closed``,
       ``persistent``, ``arrivals`` (``RD``, ``ED1`` or ``ED2``), and ``increase`` in births from
       period ``increase_at``.
+    - ``run``: ``N``, ``occasions``, ``releases`` and ``p``. Also ``entry``, ``run_sd``, ``travel``,
+      ``spread``, ``travel_sd`` and ``missing``, as for ``design``.
 
-    Probabilities may be lists over time. ``phi_sd`` and ``p_sd`` make them vary at random among
-    occasions, with this standard deviation on the logit scale. ``seed=[study seed, scenario,
-    replicate]`` gives the data of that replicate of a simulation study.
+    Args:
+        kind: ``batch``, ``open``, ``closed``, ``robust`` or ``run``.
+        seed: A number. ``[study seed, scenario, replicate]`` gives the data of that replicate of a
+            simulation study.
+        settings: As above. Probabilities may be lists over time. ``phi_sd`` and ``p_sd`` make them
+            vary at random among occasions, with this standard deviation on the logit scale.
+
+    Returns:
+        An object with the ``data``, a table of the ``truth``, the ``settings``, the ``options``
+        that ``fit`` needs for them, and ``save(out, layout=None, force=False)``.
+
+    Raises:
+        InputError: A setting is unknown, absent or out of range.
+
+    Examples:
+        >>> study = bj.simulate("batch", releases=100, occasions=3, phi=0.8, p=0.3)
+        >>> study.data.releases.tolist()
+        [100.0, 100.0, 100.0]
+        >>> study.truth.query("parameter == 'phi'")["value"].tolist()
+        [0.8, 0.8]
     """
     settings = {name: value for name, value in settings.items() if value is not None}
     source, seeds = simulator(kind, settings), options.seeds(seed)

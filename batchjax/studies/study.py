@@ -50,12 +50,28 @@ def study(
     gains ``summary.csv``, ``replicates.csv`` and plots, and the result has the table ``summary``.
 
     Args:
+        file: The study.
+        out: The folder for its chunks and results.
         scheduler: The address of a running Dask scheduler.
         workers: The number of workers to start: in the file's cluster, or else on this machine.
             With 0 the study runs in this process, whatever the file says.
         shard: ``"I/N"`` runs the I-th of N parts, from 1, and leaves the summary to ``merge``.
         progress: Show progress on standard error. By default a terminal does, for slow work.
         device, precision: As for ``fit``. With ``gpu``, each worker that is started gets one.
+
+    Returns:
+        The table ``summary``, with bias, RMSE and coverage by scenario, method and parameter.
+
+    Raises:
+        InputError: The study is wrong, or ``out`` holds another.
+        EstimationError: The workers stopped before the work was done.
+
+    Examples:
+        >>> settings = {"N": 200, "occasions": 5, "p": 0.3}
+        >>> plan = {"kind": "closed", "methods": ["M0"], "replicates": 20, "settings": settings}
+        >>> summary = bj.study(plan, out="study").tables["summary"]
+        >>> summary.query("parameter == 'N'")[["truth", "used"]].values.tolist()
+        [[200.0, 20.0]]
     """
     plan, section = read_study(file)
     chunks = plan.chunks()[_part(shard)]
@@ -98,10 +114,26 @@ def study(
 
 @shows_progress("Merging")
 def merge(folders: Folder | Iterable[Folder], *, out: Folder | None = None) -> Result:
-    """Join the shards of a study, and write its summary, replicates and plots.
+    """Join the shards of a study, and write its summary, replicates and plots. Nothing is computed.
 
-    ``folders`` are the shards' folders, or the one that they shared. The chunks of several are
-    copied into ``out``. Nothing is computed: a missing chunk is an error that names it.
+    Args:
+        folders: The shards' folders, or the one that they shared.
+        out: The folder into which the chunks of several are copied.
+
+    Returns:
+        What ``study`` would have returned.
+
+    Raises:
+        InputError: A chunk is missing, which the message names, or the folders are of different
+            studies.
+
+    Examples:
+        >>> settings = {"N": 200, "occasions": 5, "p": 0.3}
+        >>> plan = {"kind": "closed", "methods": ["M0"], "replicates": 20, "settings": settings}
+        >>> for shard in ("1/2", "2/2"):
+        ...     part = bj.study(plan | {"chunk": 10}, out="shards", shard=shard)
+        >>> int(bj.merge("shards").tables["summary"]["replicates"][0])
+        20
     """
     paths = [Path(p) for p in ([folders] if isinstance(folders, str | os.PathLike) else folders)]
     if not paths or (out is None and len(paths) > 1):

@@ -1,15 +1,19 @@
 """What all commands share. A stand-in for the fit makes each outcome happen on demand."""
 
+import inspect
 import json
 import os
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import batchjax as bj
 from batchjax.cli._app import command_names, run
+from batchjax.studies.populations import KINDS
+from batchjax.studies.varying import SPREADS
 from tests.report.samples import small_result
 
 TABLE = str(Path(__file__).parents[2] / "examples" / "data" / "cowen2014_table1.csv")
@@ -159,3 +163,17 @@ def test_a_closed_pipe_is_quiet():
 def test_a_label_that_the_terminal_cannot_encode_is_spelled_out():
     done = python(STAND_IN, "devices", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (done.returncode, done.stdout.split()[-1]) == (0, "\\u6c60")
+
+
+@pytest.mark.parametrize("name", command_names())
+def test_every_flag_is_an_argument_but_those_that_the_manual_lists(name):
+    analyses = [bj.fit, bj.open, bj.closed, bj.robust, bj.petersen]
+    calls = [getattr(bj, name.replace("-", "_"))]
+    calls += {"compare": analyses, "fit-many": analyses, "simulate": KINDS.values()}.get(name, [])
+    calls += [bj.read_batch, bj.read_histories] if {*calls} & {*analyses} else []
+    arguments = {each for call in calls for each in inspect.signature(call).parameters}
+    others = {"json", "out", "force", "debug", "file", "files"}
+    if name == "simulate":
+        others, arguments = others | {"layout"}, arguments | SPREADS.keys()
+    flags = inspect.signature(import_module(f"batchjax.cli.{name.replace('-', '_')}").command)
+    assert set(flags.parameters) - arguments <= others

@@ -33,7 +33,7 @@ def counts(data):
         "9;50;100;2;4\n10;60;200;3;5\n11;0;70;;\n",
         "week,released,recaptured,unmarked,lag0,lag1\n9,50,6,100,4,2\n10,60,8,200,5,3\n11,0,0,70,0,0\n",
         "week,released,unmarked,9,10,11\n9,50,100,4,2,\n10,60,200,,5,3\n11,0,70,,,\n",
-        "Smolts\nrelease,released,9,10,11\n9,50,4,2,0\n10,60,0,5,3\nunmarked,,100,200,70\n",
+        "Smolts\nfrom \\ to,released,9E+00,10,11\n9,50,4,2,0\n10,60,0,5,3\nunmarked,,100,200,70\n",
         "date,released,1/13/2031,1/20/2031,1/27/2031\n2031-01-13,50,4,2,0\n2031-01-20,60,-,5,3\n"
         "Unmarked,,100,200,70\n",
     ],

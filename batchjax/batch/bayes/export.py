@@ -24,6 +24,21 @@ def to_arviz(result: Result) -> Any:
     The ``posterior`` group has a variable for each parameter and latent count, and
     ``sample_stats`` has the sampler's. A variable that varies has a dimension for each of its
     labels, such as ``phi_occasion``. Combinations of labels that the model lacks are NaN.
+
+    Args:
+        result: The result of a Bayesian fit.
+
+    Returns:
+        What ``arviz.from_dict`` gives: an ``InferenceData``, or from ArviZ 1 on a ``DataTree``.
+
+    Raises:
+        InputError: The result has no draws, or the extra ``bayes`` is not installed.
+
+    Examples:
+        >>> data = bj.BatchData([21, 22, 17], [[0, 16, 9], [0, 0, 15], [0, 0, 0]])
+        >>> fit = bj.fit(data, bayes=True, chains=2, draws=100, warmup=100)
+        >>> bj.to_arviz(fit).posterior["phi"].shape
+        (2, 100)
     """
     tables = getattr(result, "tables", {})
     if "draws" not in tables:

@@ -80,14 +80,27 @@ def find_fault(counts: Counts) -> Fault | None:
 class BatchData:
     """Numbers marked and recaptured on ``k`` occasions.
 
-    ``releases`` has length ``k``. ``recaptures`` is ``k x k``, and ``[i, j]`` counts only for
-    ``j > i``; NaN there is a count that was not taken. ``caught`` is each occasion's total catch,
-    marked or not. ``removed`` is as ``recaptures``, and counts those of them that were not put
-    back. With ``groups``, each has a leading axis for the group. ``times`` are the occasions'
-    times, in days where they came from dates. ``covariates`` have the shape of ``releases``, as
-    lists.
-
     Two data sets are equal when their counts, times and groups are, wherever they came from.
+
+    Args:
+        releases: The ``k`` numbers marked.
+        recaptures: ``k x k``, where ``[i, j]`` counts only for ``j > i``. NaN there is a count that
+            was not taken.
+        caught: Each occasion's total catch, marked or not.
+        times: The occasions' times, in days where they came from dates.
+        groups: The names of groups. Each array of counts then has a leading axis for the group.
+        occasion_labels, cohort_labels: Names for tables and plots.
+        removed: As ``recaptures``: those of them that were not put back.
+        covariates: Lists by name, each with the shape of ``releases``.
+        source, layout, notes, warnings: What a reader found and assumed, for ``describe``.
+
+    Raises:
+        InputError: A shape is wrong, or a count is impossible.
+
+    Examples:
+        >>> data = bj.BatchData([21, 22, 17], [[0, 16, 9], [0, 0, 15], [0, 0, 0]])
+        >>> print(data.describe())
+        Data: 3 occasions, 60 marked, 40 recaptures.
     """
 
     releases: Any

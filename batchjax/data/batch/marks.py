@@ -47,14 +47,29 @@ def find_impossible(counts: MarkCounts, lead: bool) -> Fault | None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MarkData:
-    """Numbers released, recaptured and removed, each as ``[mark, occasion]``.
+    """Numbers released, recaptured and removed, for marks that are used more than once.
 
-    Within an occasion the catch comes first, then removals, then releases. NaN in ``recaptures`` is
-    a count that was not taken. ``unmarked`` is each occasion's catch of animals with no mark. With
-    ``groups``, each has a leading axis for the group. ``covariates`` have the shape of
-    ``unmarked``, as lists. ``lines`` has each count's row in ``source``, for messages.
+    Within an occasion the catch comes first, then removals, then releases. Two data sets are equal
+    when their counts, marks, times and groups are.
 
-    Two data sets are equal when their counts, marks, times and groups are.
+    Args:
+        released, recaptures, removed: Each as ``[mark, occasion]``. NaN in ``recaptures`` is a
+            count that was not taken.
+        unmarked: Each occasion's catch of animals with no mark.
+        marks, occasion_labels: Names for tables and plots.
+        times: The occasions' times, in days where they came from dates.
+        groups: The names of groups. Each array of counts then has a leading axis for the group.
+        covariates: Lists by name, each with the shape of ``unmarked``.
+        lines: Each count's row in ``source``, for messages.
+        source, layout, notes, warnings: What a reader found and assumed, for ``describe``.
+
+    Raises:
+        InputError: A shape is wrong, or a count is impossible.
+
+    Examples:
+        >>> print(bj.MarkData([[30, 25, 0]], [[0, 9, 14]], marks=["red"]).describe())
+        Data: 3 occasions, 55 marked, 23 recaptures.
+          Marks: red (2 releases)
     """
 
     released: Any

@@ -37,6 +37,7 @@ def read_batch(
     what was read and what was assumed.
 
     Args:
+        source: A text file or workbook, an open file, a frame, a dict of columns or an array.
         layout: ``"triangle"``, ``"square"``, ``"long"``, or ``"marks"``, which gives a
             ``MarkData``.
         sheet: The name of a workbook's sheet, or its number from 1.
@@ -48,6 +49,19 @@ def read_batch(
         columns: The heading of each role, as ``"release=Batch,count=Fish"`` or as a dict.
         visits: A table with a row for each visit, or the name or number of its sheet. ``source``
             then holds only the recaptures.
+
+    Returns:
+        A ``BatchData``, or a ``MarkData`` where the file is by mark.
+
+    Raises:
+        InputError: The source cannot be read, or can be read in two ways. The message names the
+            cell, or the option that settles it.
+
+    Examples:
+        >>> table = {"release": [1, 1, 2], "occasion": [1, 2, 2], "count": [21, 16, 22]}
+        >>> data = bj.read_batch(table)
+        >>> data.releases.tolist(), data.recaptures.tolist()
+        ([21.0, 22.0], [[0.0, 16.0], [0.0, 0.0]])
     """
     if isinstance(source, BatchData | MarkData):
         return source

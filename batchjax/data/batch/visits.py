@@ -53,7 +53,9 @@ class _Recaptures(NamedTuple):
 
 def read_with_visits(source: Any, visits: Any, reading: Reading) -> Batches:
     """``visits`` is a source of its own, or else a sheet of the workbook ``source``."""
-    is_sheet = isinstance(visits, int) or (isinstance(visits, str) and not os.path.isfile(visits))
+    is_sheet = isinstance(visits, int | float) or (
+        isinstance(visits, str) and not os.path.isfile(visits)
+    )
     own = replace(reading.afresh(), sheet=None, range=None)
     own.columns = roles.columns_of("visits", reading.columns)
     reading.columns = {x: y for x, y in reading.columns.items() if not x.startswith("visits.")}

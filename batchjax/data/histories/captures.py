@@ -11,6 +11,7 @@ from batchjax.data import checks
 from batchjax.data.batch import BatchData
 from batchjax.data.batch.counts import describe_times
 from batchjax.data.limits import MAX_GROUPS, check_batch_size, check_history_size, check_limit
+from batchjax.data.tables.cells import R_MISSING
 from batchjax.data.wording import counted, description, listed
 from batchjax.errors import InputError
 from batchjax.options import period_lengths
@@ -20,16 +21,28 @@ NOT_SAMPLED = -1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HistoryData:
-    """One row of ``histories`` for each history: 1 caught, 0 not caught, -1 not sampled.
+    """Capture histories of individually marked animals.
 
-    ``freq`` animals share each row. ``lost`` marks rows whose animals were not released after
-    their last capture. ``group`` names each row's group, and ``covariates`` holds further columns
-    with a value for each row. ``periods`` gives the number of occasions in each primary period,
-    where the file shows it. ``times`` are the occasions' times, in days where they came from dates.
-    ``group_columns`` gives each group's value in each column that the groups were made from.
+    Args:
+        histories: A row for each history: 1 caught, 0 not caught, -1 or NaN not sampled. A row with
+            no capture is not an observed animal, so it is left out, with a note.
+        freq: The number of animals that share each row.
+        lost: Whether a row's animals were not released after their last capture.
+        group: Each row's group.
+        covariates: Further columns by name, with a value for each row.
+        periods: The number of occasions in each primary period.
+        times: The occasions' times, in days where they came from dates.
+        occasion_labels: Names for tables and plots.
+        group_columns: Each group's value in each column that the groups were made from.
+        source, layout, notes, warnings: What a reader found and assumed, for ``describe``.
 
-    NaN in ``histories`` also means not sampled. A row with no capture is not an observed animal,
-    so it is left out, with a note.
+    Raises:
+        InputError: A shape or a code is wrong.
+
+    Examples:
+        >>> data = bj.HistoryData([[1, 1, 0], [0, 1, 1]], freq=[3, 2])
+        >>> data.to_batch().releases.tolist()
+        [3.0, 2.0, 0.0]
     """
 
     histories: Any
@@ -187,6 +200,7 @@ class HistoryData:
 
 def _history_matrix(values: Any, source: str | None) -> np.ndarray:
     whole = type(values) is np.ndarray and values.dtype.kind in "biu"
+    whole = whole and int(values.min(initial=0)) != R_MISSING
     if not whole:
         if isinstance(values, list | tuple) and values and isinstance(values[0], str):
             values = [[NOT_SAMPLED if c == "." else c for c in history] for history in values]

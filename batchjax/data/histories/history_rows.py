@@ -34,7 +34,7 @@ class Coding(NamedTuple):
 
     @classmethod
     def parse(cls, occasions: Any, loss_code: Any, live: Any) -> "Coding":
-        if occasions is not None and (not str(occasions).isdecimal() or int(occasions) < 2):
+        if occasions is not None and (not cells.spell(occasions).isdecimal() or int(occasions) < 2):
             raise InputError(f"--occasions must be 2 or more, not {quoted(occasions)}.")
         loss = None if loss_code is None else cells.label(cells.clean(cells.spell(loss_code)))
         if loss is not None and (loss in ("0", "1") or cells.classify(loss)[0] < NUMBER):

@@ -44,10 +44,10 @@ def read_histories(
 ) -> HistoryData:
     """Read capture histories from a path, ``"-"`` (standard input), a frame or an array.
 
-    ``sheet``, ``encoding``, ``decimal``, ``date_order`` and ``range`` are as for ``read_batch``.
     ``describe()`` on the result says what was read and what was assumed.
 
     Args:
+        source, sheet, encoding, decimal, date_order, range: As for ``read_batch``.
         layout: ``"columns"``, ``"ch"``, ``"inp"`` or ``"events"``.
         blanks: Whether a blank cell, or a day with no event, is ``"zero"`` (nothing caught) or
             ``"missing"`` (not sampled).
@@ -63,12 +63,26 @@ def read_histories(
             role ``occasions`` takes a run (``visit1:visit5``), a wildcard or a list.
         loss_code: What stands in a history for a capture after which the animal was not released.
         live: The histories are of live recaptures, even if they look like live/dead pairs.
+
+    Returns:
+        The histories, with any periods, times, groups and covariates that the source shows.
+
+    Raises:
+        InputError: The source cannot be read, can be read in two ways, or holds another kind of
+            data.
+
+    Examples:
+        >>> log = {"id": ["A", "B", "A"], "date": ["2025-05-01", "2025-05-01", "2025-05-08"]}
+        >>> data = bj.read_histories(log)
+        >>> data.histories.tolist(), data.times.tolist()
+        ([[1, 1], [1, 0]], [0.0, 7.0])
     """
     if isinstance(source, HistoryData):
         return source
     if isinstance(source, Batches):
         raise InputError("These are batch-mark counts, and this analysis needs capture histories.")
     layout = choice_or_none("--layout", layout, LAYOUTS)
+    groups = int(groups) if isinstance(groups, float) and groups.is_integer() else groups
     coding = Coding.parse(occasions, loss_code, live)
     reading = Reading("", sheet, encoding, decimal, date_order, blanks, range)
     reading.columns, reading.most_occasions = parse_columns(columns), MAX_HISTORY_OCCASIONS

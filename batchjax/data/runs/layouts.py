@@ -34,7 +34,7 @@ def run_from(loaded: Table | str, reading: Reading, layout: str | None = None) -
         released, date = records.need(("released",)), records.find(roles.DATE)
         unmarked = None if catch_row else records.need(("unmarked",))
         numbered, total = records.find(roles.STRATUM), records.find(("recaptured",))
-        when = numbered or date or _first_column(records)
+        when = numbered or date or _first_column(records, catch_row is not None)
         chosen = [] if layout == "diagonal" else _recapture_columns(records, total is not None)
         if not chosen and (total is None or catch_row or layout in ("lags", "matrix")):
             raise reading.unknown_layout(
@@ -88,9 +88,9 @@ def _take_catch_row(records: Records) -> Table | None:
     return row
 
 
-def _first_column(records: Records) -> Table | None:
-    """Labels under no heading, or under one that a matrix might have."""
-    if 0 not in records.used and cells.key(records.names[0]) in ("", *roles.RELEASE):
+def _first_column(records: Records, is_matrix: bool) -> Table | None:
+    """Labels under no heading, or at the side of a matrix."""
+    if 0 not in records.used and (is_matrix or cells.key(records.names[0]) in ("", *roles.RELEASE)):
         records.used.add(0)
         return records.body.column(0)
     if len(records.body) > 1:
@@ -109,7 +109,8 @@ def _recapture_columns(records: Records, has_total: bool) -> list[int]:
     else:
 
         def family(column: int) -> str:
-            return "" if dates.is_date(names[column]) else stem(names[column])
+            is_plain = dates.is_date(names[column]) or records.header.kinds[0, column] == NUMBER
+            return "" if is_plain else stem(names[column])
 
         numbered = sorted((c for c in free if figures(names[c])), key=family)
         families = [
@@ -179,7 +180,7 @@ def _places(
 def _named(labels: Table, strata: Strata) -> np.ndarray:
     """The stratum that each of a matrix's other labels names."""
     texts = [labels.words.texts[code] for code in labels.codes.flat]
-    keys: list[Any] = [figures(cells.label(x)) or cells.key(x) for x in (*strata.labels, *texts)]
+    keys: list[Any] = [_number(x) or cells.key(x) for x in (*strata.labels, *texts)]
     if strata.dates and are_dates(labels):
         keys = [*strata.dates, *map(dates.iso, labels.dates().ravel().tolist())]
     known = {key: j for j, key in enumerate(keys[: len(strata.labels)])}
@@ -187,6 +188,11 @@ def _named(labels: Table, strata: Strata) -> np.ndarray:
     labels.refuse(index < 0, f"{{}} is not among the strata ({listed(strata.labels, 3)}).")
     labels.refuse(np.triu(index == index[:, None], 1).any(axis=0), "{} is given twice.")
     return index
+
+
+def _number(text: str) -> tuple[float, ...]:
+    kind, value = cells.classify(text)
+    return (value,) if kind == NUMBER else figures(text)
 
 
 def _counts(block: Table, usual: str, what: str, wanted: np.ndarray | bool = True) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 BLANK, DASH, NA, NUMBER, TEXT = range(5)
+R_MISSING = -(2**31)  # R's NA among whole numbers, which reticulate passes on as it is
 
 _DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2015\u2212"
 _MISSING = {".", "?", "na", "n/a", "n.a.", "nan", "#n/a", "<na>", "nat", "null", "\\n"}
@@ -47,7 +48,7 @@ def spell(value: Any) -> str:
     if isinstance(value, str):
         return value
     if type(value) is int:
-        return str(value)
+        return "" if value == R_MISSING else str(value)
     if type(value) is float:
         return _spell_float(value)
     if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):

@@ -29,6 +29,7 @@ class Reading:
         most_occasions: The limit of the kind of data that is being read.
         header: The line on which the user's headings were found.
         run: The numbers of the columns that the user named as the occasions.
+        factors: The numbers of a frame's categorical columns.
         workbook, other_sheets: A workbook's bytes, and the names of its sheets that were not read.
         spared_sheet: A sheet that holds another table, and so is not the one to choose.
     """
@@ -46,6 +47,7 @@ class Reading:
     delimiter: str | None = None
     header: int | None = None
     run: tuple[int, ...] = ()
+    factors: tuple[int, ...] = ()
     workbook: bytes | None = None
     other_sheets: tuple[str, ...] = ()
     spared_sheet: str | int | None = None

@@ -57,7 +57,7 @@ class Role(NamedTuple):
 
     def suits(self, heading: str) -> bool:
         """Whether the heading is usual for the role, with or without units in brackets."""
-        key = cells.key(_BRACKETS.sub("", heading))
+        key = cells.key(_BRACKETS.sub("", cells.folded(heading)))
         return key in self.names or bool(key and re.fullmatch(self.usual, key))
 
 

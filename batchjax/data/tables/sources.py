@@ -126,6 +126,8 @@ def _frame_rows(frame: Any, reading: Reading) -> Rows:
     if any(index.names) or index.dtype.kind not in "iu":
         header = [*_spelled(index.names), *header]
         columns = [*(index.get_level_values(i).tolist() for i in range(index.nlevels)), *columns]
+    first = len(header) - len(names) + 1
+    reading.factors = tuple(c for c, x in enumerate(frame.dtypes, first) if x.name == "category")
     if names != list(range(len(names))) or len(header) > len(names):
         yield 0, header
     yield from enumerate(map(_spelled, zip(*columns, strict=True)), 1)

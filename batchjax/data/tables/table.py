@@ -18,6 +18,8 @@ from batchjax.data.tables.reading import Reading, Row, column_letters
 from batchjax.data.wording import listed, quoted
 from batchjax.errors import InputError
 
+LEVEL = "level "  # goes before a number that is a category
+
 
 class Words:
     """The distinct texts of a table. Each is parsed once, however many cells hold it."""
@@ -224,6 +226,10 @@ class Table:
         """One column as floats with NaN for missing, or as an object array of str and None."""
         kinds = self.kinds[:, 0]
         words, numbers = kinds == TEXT, kinds == NUMBER
+        if self.columns[0] in self.reading.factors and numbers.any():
+            # As plain digits they would be read as numbers again from a saved result.
+            names = [f"{LEVEL}{cells.label(self.text(row))}" for row in range(len(self))]
+            return np.where(words | numbers, np.array(names, object), None)  # type: ignore[call-overload]
         # A few words among numbers are slips, and must not turn a trend into a factor.
         kinds_of_word, kinds_of_number = (len(np.unique(self.codes[m])) for m in (words, numbers))
         rare = kinds_of_word == words.sum() or kinds_of_number > 2 * kinds_of_word

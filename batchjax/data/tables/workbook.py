@@ -149,7 +149,7 @@ def _choose_sheet(book: Any, reading: Reading) -> tuple[int, list[list[str]]]:
 def _named_sheet(
     names: list[str], sheet: str | int, reading: Reading, option: str = "--sheet"
 ) -> str:
-    wanted = str(sheet).strip()
+    wanted = cells.spell(sheet).strip()
     if isinstance(sheet, str):
         for name in sorted(names, key=lambda name: name != sheet):
             if name.strip().casefold() == wanted.casefold():

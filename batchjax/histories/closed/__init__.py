@@ -41,7 +41,9 @@ def closed(
     """Estimate the size of a closed population under several models, for each group.
 
     Args:
-        data: Capture histories, or anything that ``read_histories`` reads.
+        data: Capture histories, or anything that ``read_histories`` reads. Or, where all marks
+            are alike, a table of the numbers ``caught``, ``recaptured`` and ``returned`` on each
+            occasion, which takes none of the options that choose a model.
         model: Any of ``M0``, ``Mt``, ``Mh``, ``Mth``, ``Mb``, ``Mbh`` and ``coverage``, as a list
             or with commas. By default all, and then only N is reported.
         heterogeneity: Any of ``chao``, ``poisson``, ``darroch`` and ``gamma``, for Mh and Mth.
@@ -57,6 +59,16 @@ def closed(
 
     Returns:
         N by model in ``estimates``, and deviance and AIC in ``tables["models"]``.
+
+    Raises:
+        InputError: The data or an option cannot be used. The message names the place.
+        EstimationError: No model gives a finite estimate.
+
+    Examples:
+        >>> study = bj.simulate("closed", N=400, occasions=6, p=0.3)
+        >>> size = bj.closed(study.data, model="M0").estimates.iloc[0]
+        >>> bool(size["lower"] < 400 < size["upper"])
+        True
     """
     data = Inputs(reading).data(data, read_closed, closed)
     level, bootstrap = confidence(level), replicates(bootstrap)

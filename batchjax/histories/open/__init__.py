@@ -84,6 +84,19 @@ def open(
         progress: Show progress on standard error. By default a terminal does, for slow work.
         device, precision: As for ``fit``. These models always run in float64.
         reading: The options of ``read_histories``, such as ``groups``.
+
+    Returns:
+        ``phi`` and ``p`` in ``estimates``, and but for ``cjs`` also ``N`` and ``births``. The table
+        ``assumptions`` tests for transience and trap response.
+
+    Raises:
+        InputError: The data or an option cannot be used. The message names the place.
+        EstimationError: No animal was recaught.
+
+    Examples:
+        >>> study = bj.simulate("open", N=2000, occasions=6, phi=0.8, p=0.4)
+        >>> bj.open(study.data, model="cjs").estimates["estimate"].round(1).tolist()
+        [0.8, 0.4]
     """
     inputs = Inputs(reading)
     data, name = inputs.data(data, read_histories, open), model_name(model)

@@ -73,7 +73,9 @@ def robust(
         constrained: Maximise with survival at most 1 and births at least 0, instead of clipping.
         phi, p, c: Formulas for survival, capture and recapture within a period. One that is left
             out varies by period, and as ``model`` says.
-        times: The primary periods' times or dates, so that ``phi`` is survival over ``per``.
+        times: The primary periods' times or dates. By default they are one unit apart.
+        per: The span of time that survival refers to. If it is not 1, the data's own dates serve
+            as ``times``.
         covariates: A table with a row for each primary period, whose columns formulas can name.
         variance: ``autodiff`` (the default), ``closed-form``, ``bootstrap``, or for the conditional
             method ``cla`` or ``alt``.
@@ -88,12 +90,28 @@ def robust(
         device, precision: As for ``fit``. float32 is for the estimating equations and their
             bootstrap.
         reading: The options of ``read_histories``, such as ``period_length``.
+
+    Returns:
+        ``N``, ``phi``, ``p_star`` and ``births`` in ``estimates``, and the tables ``periods`` and
+        ``change``.
+
+    Raises:
+        InputError: The data or an option cannot be used. The message names the place.
+        EstimationError: No abundance or survival can be estimated.
+
+    Examples:
+        >>> study = bj.simulate("robust", periods="4x3", N=5000, phi=0.8, p=0.3)
+        >>> estimates = bj.robust(study.data).estimates
+        >>> estimates.query("parameter == 'phi'")["estimate"].round(1).tolist()
+        [0.8, 0.8, 0.8]
     """
     inputs = Inputs(reading)
     data = inputs.data(data, read_histories, robust)
     lengths = options.read_periods(periods, data)
     models = options.read_models(lengths, model, heterogeneity, shape)
     inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
+    if times is None and per != 1 and data.times is not None:
+        times = np.add.reduceat(data.times, np.cumsum(lengths) - lengths) / lengths
     tied = {
         "phi": phi,
         "p": p,

@@ -4,12 +4,13 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from batchjax.data.histories import HistoryData
+from batchjax.data.tables.cells import spell
 from batchjax.errors import InputError
 from batchjax.histories.within import HETEROGENEITIES
 from batchjax.inference.grid import Grid
@@ -88,11 +89,11 @@ def read_changes(change: Any, count: int) -> list[tuple[range, range]]:
     if change is None:
         return [(range(i, i + 1), range(i + 1, i + 2)) for i in range(count - 1)]
     items = parts(change)
-    if len(items) == 2 and all(isinstance(part, Integral) for part in items):
+    if len(items) == 2 and all(isinstance(part, Real) for part in items):
         items = [items]
     pairs = []
     for part in items:
-        text = ":".join(map(str, part)) if isinstance(part, list | tuple) else str(part)
+        text = ":".join(map(spell, part)) if isinstance(part, list | tuple) else str(part)
         found = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?:(\d{1,9})(?:-(\d{1,9}))?", text.strip())
         ends = [int(found[i] or found[i - 1]) for i in (1, 2, 3, 4)] if found else [0]
         if min(ends) < 1 or max(ends) > count or ends[0] > ends[1] or ends[2] > ends[3]:

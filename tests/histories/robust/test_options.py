@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 import batchjax as bj
@@ -58,3 +60,13 @@ def test_a_result_is_repeated_by_its_recorded_options_and_survives_saving(tmp_pa
     loaded = bj.load(tmp_path / "fit.json")
     assert loaded.estimates.equals(fit.estimates)
     assert bj.robust(loaded.data, **loaded.model).estimates.equals(fit.estimates)
+
+
+def test_per_takes_the_periods_times_from_the_data():
+    data = bj.simulate("robust", periods="4x3", N=200, phi=0.8, p=0.3).data
+    dated = replace(data, times=[28 * (j // 3) + j % 3 for j in range(12)])
+    plain, daily = bj.robust(data, phi="~1"), bj.robust(dated, phi="~1", per=14)
+    by_period, by_fortnight = (
+        x.estimates.query("parameter == 'phi'")["estimate"].item() for x in (plain, daily)
+    )
+    assert by_fortnight**2 == pytest.approx(by_period, rel=1e-5)
