@@ -124,6 +124,7 @@ def test_the_longest_unused_entries_go_first_and_other_files_stay(environment):
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "notes"]
 
 
+@pytest.mark.slow
 def test_python_shares_the_commands_programs(tmp_path):
     histories = tmp_path / "histories.csv"
     drawn = bj.simulate("robust", periods="3x3", N=200, phi=0.8, p=0.3, seed=1).data

@@ -41,6 +41,7 @@ def agrees(shown, printed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "block",
     [block for page in PAGES for block in blocks(page, "console")],

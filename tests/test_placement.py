@@ -40,6 +40,7 @@ def every(platform, folder, has_cpu=True, **options):
     return on_mock(platform, script, has_cpu=has_cpu)
 
 
+@pytest.mark.slow
 def test_on_a_gpu_with_no_cpu_back_end_every_program_runs_there(tmp_path):
     found = every("gpu", tmp_path, has_cpu=False, device="gpu", precision="float32")
     for name, own in found.items():
@@ -50,6 +51,7 @@ def test_on_a_gpu_with_no_cpu_back_end_every_program_runs_there(tmp_path):
         assert len(own["notes"]) == (name not in IN_FLOAT32), name
 
 
+@pytest.mark.slow
 def test_no_float64_reaches_a_tpu(tmp_path):
     for name, own in every("tpu", tmp_path, device="tpu", precision="float32").items():
         there = {kind for platform, _, kind in own["ran"] if platform == "tpu"}
@@ -58,6 +60,7 @@ def test_no_float64_reaches_a_tpu(tmp_path):
         assert own["notes"], name
 
 
+@pytest.mark.slow
 def test_by_default_a_tpu_host_computes_in_float64_on_the_host_and_so_does_loglik():
     found = on_mock(
         "tpu",
@@ -82,6 +85,7 @@ show("fit", bj.fit(counts), numbers=numbers, f64="f64" in text, said=str(said[0]
     assert found["numbers"] == pytest.approx([ends[0], ends[0], (ends[1] - ends[2]) / 2e-6], 1e-5)
 
 
+@pytest.mark.slow
 def test_robust_replicates_are_shared_among_devices_and_give_the_answers_of_one():
     found = on_mock(
         "gpu",
@@ -99,6 +103,7 @@ for device in ("cpu", "gpu"):
     np.testing.assert_allclose(found["gpu"]["se"], found["cpu"]["se"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_on_a_gpu_loglik_takes_cohorts_side_by_side_in_loops_of_known_length():
     found = on_mock(
         "gpu",
@@ -120,6 +125,7 @@ for releases in (30, 600):
         assert slope == pytest.approx((ends[1] - ends[2]) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["M0", "Mt", "Mh", "Mth", "Mb"])
 @pytest.mark.parametrize("size", [12, 400, 10**6])
 def test_the_robust_design_in_float32_is_within_a_hundredth_of_a_standard_error(model, size):

@@ -43,6 +43,7 @@ def number_after(start, output):
     return float(found[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script",
     sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "simulate_data.py"}),

@@ -15,7 +15,7 @@ from batchjax.batch.engine import latent, likelihood, programs, sums
 from batchjax.batch.engine.footprint import Kernel
 from batchjax.batch.engine.starts import rough_start
 from batchjax.batch.specification import Specification
-from batchjax.inference.compiled import compiled
+from batchjax.inference.compiled import compiled, sharded
 from batchjax.inference.devices import Placement, place
 from tests.batch.studies import K, study
 from tests.lowering import assert_exports
@@ -43,6 +43,14 @@ def record_programs(monkeypatch):
 
         return call
 
+    def recording_shards(function, devices, split, **static):
+        def call(*args):
+            calls.append((function, (*args, *static.values()), {}))
+            return sharded(function, devices, split, **static)(*args)
+
+        return call
+
+    monkeypatch.setattr(sums, "sharded", recording_shards)
     for module in (latent, likelihood, sums):
         monkeypatch.setattr(module, "compiled", recording)
     return calls
@@ -67,6 +75,7 @@ def test_float32_agrees_with_float64(released, p):
     np.testing.assert_allclose(narrow.estimates["se"], wide.estimates["se"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_answers_of_one(request):
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     command = [sys.executable, "-c", SHARDED]
@@ -149,6 +158,7 @@ def test_an_absent_device_is_a_clear_error():
             bj.fit(study(), device=device)
 
 
+@pytest.mark.slow
 def test_the_programs_of_reused_and_lost_marks_lower_for_cuda_and_tpu(monkeypatch):
     calls = record_programs(monkeypatch)
     settings = {"releases": 900, "occasions": 9, "phi": 0.8, "p": 0.3, "colours": 4, "loss": 0.3}
@@ -162,6 +172,7 @@ def test_the_programs_of_reused_and_lost_marks_lower_for_cuda_and_tpu(monkeypatc
             assert_exports(lambda f=function, a=args, k=kwargs: f(*a, **k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "settings"),
     [

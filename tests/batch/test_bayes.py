@@ -67,6 +67,7 @@ def test_the_posterior_agrees_with_quadrature(sampled):
     assert sampled.tables["priors"]["prior"].tolist() == ["beta(1,1)", "beta(3,2)"]
 
 
+@pytest.mark.slow
 def test_the_joint_posterior_agrees_with_quadrature():
     fix = ["initial=30", "recruitment=12"]
     result = bj.fit(
@@ -218,6 +219,7 @@ def test_without_the_extra_the_command_says_how_to_get_it(monkeypatch, tmp_path,
     assert ".[bayes]" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_random_effect_matches_quadrature():
     seen, recaptures = np.array([9, 21, 14, 30, 12]), np.zeros((6, 6))
     recaptures[0, 1:] = seen
@@ -234,6 +236,7 @@ def test_a_random_effect_matches_quadrature():
     assert {"p_sd", "p_mean"} <= set(bj.to_arviz(result).posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fix", [None, ["phi[3]=1", "p[6]=0.999"]])
 def test_the_anchored_density_is_the_dense_kernels_near_and_far(fix):
     data = bj.simulate("batch", releases=70, occasions=7, phi=0.7, p=0.3).data

@@ -35,6 +35,7 @@ def test_a_small_budget_changes_the_pieces_and_not_the_answer():
     np.testing.assert_allclose(pieces.estimates["se"], whole.estimates["se"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_only_the_cohorts_that_do_not_fit_fall_back():
     exact = bj.fit(HARD, **OFFSET)
     assert exact.method == "exact"

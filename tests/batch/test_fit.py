@@ -291,6 +291,7 @@ def test_a_coarse_lattice_is_refined(monkeypatch):
     assert refined.loglik == pytest.approx(usual.loglik, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "huggins"])
 def test_many_data_sets_equal_single_fits(method):
     studies = [study(seed, 40) for seed in range(8)] + [study(0, 40, phi=0.0)]

@@ -129,6 +129,7 @@ def test_rates_out_of_range(derivatives):
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 def test_a_float32_caller_gets_float64_accuracy_under_any_transformation(derivatives):
     points = np.float32([[0.7, 0.6, 0.9, 0.5, 0.3, 0.4], [0.2, 0.3, 0.4, 0.5, 0.6, 0.7]])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(jax.jit(by_time))))(points)
@@ -138,6 +139,7 @@ def test_a_float32_caller_gets_float64_accuracy_under_any_transformation(derivat
     np.testing.assert_allclose(jax.hessian(by_time)(points[0]), derivatives(points[0])[2], 1e-6)
 
 
+@pytest.mark.slow
 def test_large_cohorts_under_jit_vmap_and_hessian():
     point, step = np.array([0.9, 0.3]), 1e-5 * np.eye(2)
     points = np.array([point, *(point + step), *(point - step), [0.2, 0.99]])
@@ -183,6 +185,7 @@ def several(releases, **settings):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_packed_data_are_mapped_over_with_their_own_rates(x64):
     """They differ in their empty releases and missing counts."""
@@ -200,6 +203,7 @@ def test_packed_data_are_mapped_over_with_their_own_rates(x64):
     np.testing.assert_allclose(slope, (oracle(1e-6) - oracle(-1e-6)) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_data_of_one_shape_share_a_trace_and_lose_no_digit_in_float32():
     traces, each = [], several([2**24 + 1, 2**24 + 3, 2**24 + 5])
     program = jax.jit(lambda data: traces.append(1) or bj.loglik(data, 0.75, 0.25))
@@ -210,6 +214,7 @@ def test_data_of_one_shape_share_a_trace_and_lose_no_digit_in_float32():
     assert jax.jit(bj.loglik)(bj.pack(near), 1.0, 1.0) == -np.inf
 
 
+@pytest.mark.slow
 def test_packed_marks_keep_their_lead_and_removals():
     each = several([20, 20], colours=2, lead=0.5, reared=True) + several(
         [20], colours=2, lead=0.5, reared=True, loss=0.5

@@ -46,6 +46,7 @@ def objective_of(data, method, **options):
     return MarkedObjective(design, design.counts, exact, place(), place().budget())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "huggins"])
 @pytest.mark.parametrize(
     ("data", "options", "tracks"),
@@ -89,6 +90,7 @@ def test_rates_by_age_are_not_pooled():
     assert layout.leaders(design) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "huggins"])
 def test_a_pooled_fit_with_estimates_on_the_boundary_is_the_plain_fit(
     always_pooled, method, monkeypatch
@@ -108,6 +110,7 @@ def test_a_pooled_fit_with_estimates_on_the_boundary_is_the_plain_fit(
             assert_exports(lambda f=function, a=args, k=kwargs: f(*a, **k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", ["~time", "~(1|time)"])
 def test_a_guided_fit_ends_with_the_exact_hessian(monkeypatch, p):
     data, fits = drawn(releases=300, occasions=24, phi=0.97, p=0.1), []

@@ -33,6 +33,7 @@ def assert_holds_the_truth(result, simulation):
         assert (column(result, name, "upper") > values).all(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("joint", [False, True])
 def test_a_fit_holds_the_truth_bootstraps_and_saves(name, joint, tmp_path):
@@ -61,6 +62,7 @@ def test_c_hat_is_about_1_under_the_true_model(name):
     assert np.mean(chats) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rotating", "reared"])
 def test_the_posterior_is_near_the_maximum(name):
     simulation = simulated(name, **LOSING)
@@ -89,6 +91,7 @@ def test_lethal_traps_taken_for_live_ones_give_the_wrong_survival_and_a_line_tha
     assert bj.fit(replace(data, removed=None), recaptures="removed").loglik == right.loglik
 
 
+@pytest.mark.slow
 def test_formulas_may_name_marks_and_periods_with_random_effects_and_compare():
     data = simulated("rotating", p_sd=0.7).data
     models = ["phi~1 p~1", "phi~mark p~1", "phi~1 p~(1|time)", "phi~1 p~(1|mark:time)"]
@@ -102,6 +105,7 @@ def test_formulas_may_name_marks_and_periods_with_random_effects_and_compare():
     assert by_period.n_parameters == 5
 
 
+@pytest.mark.slow
 def test_past_the_memory_budget_whole_marks_fall_back_to_the_pseudo_likelihood():
     settings = {"occasions": 40, "releases": 500, "colours": 30, "loss": 0.2}
     data = bj.simulate("batch", **settings, **RATES).data
@@ -114,6 +118,7 @@ def test_past_the_memory_budget_whole_marks_fall_back_to_the_pseudo_likelihood()
     np.testing.assert_allclose(small.estimates.se[:2], exact.estimates.se[:2], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_known_retention_divides_survival_and_a_trial_adds_its_own_error():
     data = bj.simulate("batch", releases=400, occasions=7, phi=0.7, p=0.3).data
     plain, known = bj.fit(data), bj.fit(data, retention="0.9")
@@ -144,6 +149,7 @@ def test_reared_animals_that_lost_their_marks_are_not_counted_as_wild():
     assert (simulation.data.unmarked / 0.25 > column(result, "N", "upper"))[:5].all()
 
 
+@pytest.mark.slow
 def test_the_ratio_and_the_lifespan_of_a_reared_release_cover_their_truths():
     settings = {"N": 3000, "releases": [2000, 0, 0, 0, 0], "reared": True, "lead": 1}
     covered = []

@@ -60,6 +60,7 @@ def as_data(released, caught, removed):
     return bj.MarkData([released], [caught], removed=[removed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "cases"), [(6, 60), (25, 40), (150, 25)])
 def test_the_likelihood_is_the_full_recursion_near_and_at_the_limits(size, cases):
     rng, limits = np.random.default_rng(size), [0, 1, 1e-9, 1 - 1e-9, 0.001, 0.999]
@@ -76,6 +77,7 @@ def test_the_likelihood_is_the_full_recursion_near_and_at_the_limits(size, cases
     assert 1.5 * cases < finite < 2 * cases
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [12, 150])
 def test_gradient_hessian_and_numbers_alive_match_the_recursion(size):
     rng = np.random.default_rng(size)
@@ -135,6 +137,7 @@ def test_the_sandwich_is_the_variance_of_the_score_over_every_possible_study(rec
     np.testing.assert_allclose((score.T * chances) @ score, stated, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [{}, {"recaptures": "removed"}, {"loss": 0.5}])
 def test_huge_releases_of_rotating_colours_are_exact_on_a_small_lattice(design):
     settings = {"occasions": 20, "releases": 10**8, "phi": 0.8, "p": 0.2, "colours": 3}
@@ -161,6 +164,7 @@ def test_one_release_into_lethal_traps_is_a_multinomial_and_needs_no_sum():
     assert result.diagnostics["kernels"] == []
 
 
+@pytest.mark.slow
 def test_what_is_identified_does_not_depend_on_an_empty_release_in_the_first_data_set():
     data = bj.simulate("batch", releases=40, occasions=6, phi=0.8, p=0.3, colours=3).data
     design = BatchDesign(data, Specification(phi="~time", p="~time"))

@@ -11,6 +11,7 @@ import pytest
 import batchjax as bj
 from batchjax.cli import compare, fit
 from batchjax.cli._app import run
+from batchjax.data.runs.read import read_run
 from tests.report.samples import assert_same
 
 TABLE = str(Path(__file__).parents[2] / "examples" / "data" / "cowen2014_table1.csv")
@@ -31,16 +32,18 @@ def test_flags_and_python_options_are_the_same():
     flags, options = defaults(fit.command), defaults(bj.fit) | defaults(bj.read_batch)
     assert set(flags) - OUTPUT_FLAGS == set(options)
     assert all(flags[name] is None for name in options)  # so Python's defaults apply
-    calls = (bj.compare, bj.open, bj.robust, bj.read_histories)
+    calls = (bj.compare, bj.open, bj.robust, bj.petersen, bj.read_histories)
     assert set(defaults(compare.command)) - OUTPUT_FLAGS <= set(options).union(
         *map(defaults, calls)
     )
 
 
-@pytest.mark.parametrize("name", ["open", "closed", "robust"])
-def test_flags_and_python_options_of_histories_are_the_same(name):
+@pytest.mark.parametrize("name", ["open", "closed", "robust", "petersen"])
+def test_flags_and_python_options_of_other_analyses_are_the_same(name):
     flags = defaults(import_module(f"batchjax.cli.{name}").command)
-    options = defaults(getattr(bj, name)) | defaults(bj.read_histories)
+    options = defaults(getattr(bj, name)) | defaults(
+        read_run if name == "petersen" else bj.read_histories
+    )
     assert set(flags) - OUTPUT_FLAGS == set(options)
     assert all(flags[name] is None for name in options)  # so Python's defaults apply
 

@@ -49,6 +49,7 @@ def row(result, parameter, place=0):
     return result.estimates.query("parameter == @parameter").iloc[place]
 
 
+@pytest.mark.slow
 @every_family
 def test_a_profile_interval_ends_where_fixing_the_value_costs_the_cutoff(family):
     free = fit(family, intervals="profile")
@@ -58,6 +59,7 @@ def test_a_profile_interval_ends_where_fixing_the_value_costs_the_cutoff(family)
         assert (held.n_parameters, row(held, "phi")["fixed"]) == (free.n_parameters - 1, True)
 
 
+@pytest.mark.slow
 @every_family
 def test_the_bootstrap_agrees_with_wald_and_tests_the_fit(family):
     wald, booted = fit(family), fit(family, intervals="bootstrap", bootstrap=200)

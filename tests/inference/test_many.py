@@ -46,6 +46,7 @@ def assert_same(many, sets, analyse):
     return statuses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"phi": "~time"}, {"method": "huggins"}, {"recruitment": "poisson"}],
@@ -60,6 +61,7 @@ def test_batch_marks(options):
     assert assert_same(many, sets, lambda x: bj.fit(x, **options)) >= {"ok", "boundary"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"model": "cjs"}, {"model": "cjs", "phi": "~time"}, {"model": "popan"}, {"model": "js"}],
@@ -71,6 +73,7 @@ def test_open_populations(options):
     assert assert_same(many, sets, lambda x: bj.open(x, **options)) >= {"ok", "boundary"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"phi": "~time", "p": "~1"}, {"phi": "~1"}, {}], ids=str)
 def test_robust_designs(options):
     sets = draw("robust", N=20, periods="4x3", phi=0.7, p=0.15)

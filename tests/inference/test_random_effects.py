@@ -33,6 +33,7 @@ def binomial_series(p, kind="batch"):
     return bj.open(histories, model="cjs", p=p, fix="phi=1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["batch", "cjs"])
 @pytest.mark.parametrize("formula", MGCV)
 def test_a_binomial_series_matches_mgcv(formula, kind):
@@ -48,6 +49,7 @@ def test_a_binomial_series_matches_mgcv(formula, kind):
         assert mean.se == pytest.approx(0.1177928 * np.sqrt(12 / 9), rel=0.02)
 
 
+@pytest.mark.slow
 def test_noise_in_each_count_matches_glmmtmb():
     recaptures = np.zeros((6, 6))
     recaptures[np.triu_indices(6, 1)] = TRIANGLE
@@ -131,6 +133,7 @@ def varying(kind="batch", **settings):
     return bj.simulate(kind, **size, **settings)
 
 
+@pytest.mark.slow
 def test_noise_by_blocks_is_the_same_fit_as_with_a_coefficient_for_each_count():
     data = varying().data
     blocked, dense = (bj.fit(data, p=f"~(1|{term})") for term in ("cohort:time", "time:age"))
@@ -151,6 +154,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_recovers_varying_rates_and_saves_them(family, tmp_path):
     kind, fit, options = FAMILIES[family]
@@ -173,6 +177,7 @@ def test_every_family_recovers_varying_rates_and_saves_them(family, tmp_path):
     assert list(predicted.estimate) == pytest.approx([own, result.tables["means"].estimate[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_bootstrap_draws_new_effects_and_so_gives_like_errors(family):
     kind, fit, options = FAMILIES[family]

@@ -236,6 +236,7 @@ echo Submitted batch job $!""",
     return ended
 
 
+@pytest.mark.slow
 def test_jobs_that_retire_are_replaced_until_the_work_is_done(stand_in):
     cluster = Cluster("slurm", interface="lo", walltime="00:09")
     numbers = range(40)
@@ -245,6 +246,7 @@ def test_jobs_that_retire_are_replaced_until_the_work_is_done(stand_in):
     assert len({worker for _, worker in done}) > 1
 
 
+@pytest.mark.slow
 def test_a_task_that_outlasts_every_job_stops_the_run(stand_in, monkeypatch):
     monkeypatch.setattr("batchjax.studies.tasks._FRUITLESS_JOBS", 2)
     cluster = Cluster("slurm", interface="lo", walltime="00:04")

@@ -20,6 +20,7 @@ def replicates(kind, settings, method, **more):
     return replicate_table({}, run_chunk(task_for(plan, plan.chunks()[0])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings", "method", "analyse"),
     [

@@ -44,6 +44,7 @@ def test_a_spread_of_zero_changes_nothing_and_bad_ones_are_refused():
         bj.design(**settings | {"p": [0.2, 0.3, 0.3, 0.4]}, p_sd=0.3)
 
 
+@pytest.mark.slow
 def test_a_plan_gives_the_errors_that_a_study_finds(tmp_path):
     settings = {"releases": 400, "occasions": 10, "phi": 0.7, "p": 0.4, "phi_sd": 0.3, "p_sd": 0.4}
     random = {"name": "random", "estimator": "exact", "phi": "~(1|time)", "p": "~(1|time)"}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from batchjax.data.runs import RunData
-from batchjax.data.runs.strata import Strata, read_strata, with_dates
+from batchjax.data.runs.strata import RunStrata, read_strata, with_dates
 from batchjax.data.tables import cells, dates, roles
 from batchjax.data.tables.cells import BLANK, DASH, NUMBER
 from batchjax.data.tables.occasions import are_dates, figures, stem
@@ -156,7 +156,7 @@ def _layout(header: Table, when: Table | None, has_catch_row: bool) -> str:
 
 def _places(
     layout: str, header: Table, when: Table | None, rows: int, has_catch_row: bool
-) -> tuple[Strata, np.ndarray, np.ndarray]:
+) -> tuple[RunStrata, np.ndarray, np.ndarray]:
     """The strata, that of each row, and the stratum of recovery of each count of recaptures."""
     if when is None:
         when = Table.from_rows(((r, [str(r)]) for r in range(1, rows + 1)), header.reading.afresh())
@@ -177,7 +177,7 @@ def _places(
     return strata, strata.position, strata.position[:, None] + lags
 
 
-def _named(labels: Table, strata: Strata) -> np.ndarray:
+def _named(labels: Table, strata: RunStrata) -> np.ndarray:
     """The stratum that each of a matrix's other labels names."""
     texts = [labels.words.texts[code] for code in labels.codes.flat]
     keys: list[Any] = [_number(x) or cells.key(x) for x in (*strata.labels, *texts)]
@@ -254,7 +254,7 @@ def _skip_untrapped(
     recaptures: np.ndarray,
     marked: np.ndarray,
     catches: np.ndarray,
-    strata: Strata,
+    strata: RunStrata,
     reading: Reading,
 ) -> None:
     """Where nothing at all was recorded the trap was not running, so its zeros are not counts."""

@@ -16,14 +16,14 @@ _DAY = 86400
 _UNEVEN = 0.15  # of a stratum's length; months differ by less
 
 
-class Strata(NamedTuple):
+class RunStrata(NamedTuple):
     labels: tuple[str, ...]
     times: np.ndarray
     dates: tuple[str, ...] | None
     position: np.ndarray  # the stratum of each label that was read
 
 
-def read_strata(labels: Table) -> Strata:
+def read_strata(labels: Table) -> RunStrata:
     """``labels`` is a row or a column that names each stratum once. Fish pass in a stratum that has
     no row, so such strata are put in."""
     reading = labels.reading
@@ -61,10 +61,10 @@ def read_strata(labels: Table) -> Strata:
             f"Put in {counted(len(absent), 'stratum', 'strata')} with no counts, since fish pass "
             f"then too: {listed(names[j] for j in absent)}."
         )
-    return Strata(tuple(names), times, days, place[rank])
+    return RunStrata(tuple(names), times, days, place[rank])
 
 
-def with_dates(strata: Strata, column: Table, position: np.ndarray) -> Strata:
+def with_dates(strata: RunStrata, column: Table, position: np.ndarray) -> RunStrata:
     """Numbered strata, with the dates in a column beside them if those are as evenly spaced."""
     if (column.kinds >= NUMBER).all() and are_dates(column) and len(column) > 1:
         days = column.dates()[:, 0] / _DAY

@@ -38,6 +38,7 @@ def columns(result, name="estimate"):
     return np.concatenate([column(result, quantity, name) for quantity in QUANTITIES])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_the_equations_find_the_maximum_over_all_histories(model):
     oracle = study(model)

@@ -29,6 +29,7 @@ MIXES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("models", MIXES, ids=" / ".join)
 def test_estimates_and_covariance_equal_the_full_tables(models):
     oracle = study(*models)
