@@ -57,6 +57,7 @@ def test_a_command_prints_what_is_shown(block, in_a_clone, capsys):
         assert any(agrees(line, other) for other in printed), line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_the_python_gives_what_is_shown(page, in_a_clone):
     test = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, page, None, 0)

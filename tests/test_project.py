@@ -10,8 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import batchjax as bj
+from tests.oracles.batch import study_loglik
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -85,3 +87,16 @@ def test_no_class_name_has_two_meanings():
     )
     assert "Result" in names
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_bundled_table_gives_the_maximum_of_the_oracle():
+    fit = bj.fit(ROOT / "examples" / "data" / "cowen2014_table1.csv", p="~time")
+    releases, recaptures = [21, 22, 17, 6], [[0, 16, 9, 11], [0, 0, 15, 12], [0, 0, 0, 4], [0] * 4]
+    best = minimize(
+        lambda x: -study_loglik(releases, recaptures, x[0], x[1:]),
+        [0.8, 0.6, 0.6, 0.6],
+        bounds=[(0.01, 1 - 1e-9)] * 4,
+        tol=1e-12,
+    )
+    assert fit.loglik == pytest.approx(-best.fun, abs=1e-4)
+    assert fit.estimates["estimate"][:4].tolist() == pytest.approx(best.x, abs=2e-4)

@@ -1,7 +1,7 @@
 """Counts that are far from what all the others predict.
 
 A random effect lets a fit follow such a count, so its plain residual is small. Each residual is
-therefore scaled by the share of its variance that the fit leaves (Williams 1987).
+therefore scaled by the share of its variance that the fit leaves.
 """
 
 from dataclasses import replace

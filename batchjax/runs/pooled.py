@@ -1,6 +1,6 @@
 """The estimates that pool all strata, and the tests of whether they may be pooled.
 
-The formulas are those of Seber (1982, sections 3.1 and 11.2), for the unmarked fish alone.
+They are the usual two-sample estimates less the fish marked, so are of the unmarked fish alone.
 """
 
 import numpy as np

@@ -151,8 +151,7 @@ def run_skew(
 ) -> Predictors:
     """Half the third derivative, summed against ``covariance``.
 
-    The covariance times this is, to first order, the way from a posterior's mode to its mean
-    (Lindley 1980).
+    The covariance times this is, to first order, the way from a posterior's mode to its mean.
     """
     return jax.grad(lambda x: (run_derivatives(x, counts, link)[2] * covariance).sum() / 2)(
         predictors

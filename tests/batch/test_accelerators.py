@@ -97,6 +97,7 @@ def test_cohorts_side_by_side_as_on_an_accelerator(monkeypatch):
     assert [args[-2] for function, args, _ in calls if function is programs.sum_cohorts] == [12]
 
 
+@pytest.mark.slow
 def test_an_evaluation_makes_the_same_few_transfers_for_any_number_of_cohorts(monkeypatch):
     monkeypatch.setattr(sums, "cores", lambda: 1)
     calls, one = record_programs(monkeypatch), study(19, 3_000)
@@ -111,6 +112,7 @@ def test_an_evaluation_makes_the_same_few_transfers_for_any_number_of_cohorts(mo
         assert len(calls) == 4
 
 
+@pytest.mark.slow
 def test_every_program_of_a_fit_lowers_for_cuda_and_tpu(monkeypatch):
     calls = record_programs(monkeypatch)
     bj.fit(study(16, 30), exact_until=5)

@@ -67,6 +67,7 @@ def test_all_cohorts_fall_back_and_then_nothing_is_left():
         bj.fit(data, max_memory="1kB")
 
 
+@pytest.mark.slow
 def test_a_device_out_of_memory_takes_the_same_way_down(monkeypatch):
     call = sums.Sums._call
 
@@ -94,6 +95,7 @@ def test_exact_until_is_the_sum_of_its_two_parts():
     assert bj.fit(data, exact_until=K).method == "exact"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact_steps", [0, 2])
 def test_the_sandwich_averages_to_the_variance_of_the_score(exact_steps):
     """Over every possible data set of one small cohort, so with no Monte Carlo error."""

@@ -118,6 +118,7 @@ def test_age_cohort_covariate_and_offset():
     assert {"cohort", "age"} <= set(fit.estimates)
 
 
+@pytest.mark.slow
 def test_groups_with_their_own_parameters_equal_separate_fits():
     releases = np.array([60] * 5 + [0] * 6)
     sites = [study(3, releases), study(4, releases, phi=0.6)]
@@ -220,6 +221,7 @@ def test_abundance_of_two_occasions_has_the_petersen_variance():
     assert set(bj.fit(data).estimates["status"]) == {"unidentified"}
 
 
+@pytest.mark.slow
 def test_abundance_is_not_sure_where_capture_is_near_one_but_vague():
     recaptures = np.zeros((7, 7))
     recaptures[3, 4], recaptures[4, 5], recaptures[4, 6] = 1, 2, 1
@@ -256,6 +258,7 @@ def test_numbers_alive_match_the_full_posterior():
     assert bj.fit(data, alive=True).tables["alive"]["sd"][0] > 1.02 * table["sd"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [3_000, 10**8])
 def test_large_cohorts_are_exact_and_near_the_truth(released):
     data = study(9, released)
@@ -269,6 +272,7 @@ def test_large_cohorts_are_exact_and_near_the_truth(released):
     )
 
 
+@pytest.mark.slow
 def test_a_long_study_equals_the_full_recursion():
     releases = np.append(np.full(5, 25), np.zeros(35, int))
     recaptures = draw_recaptures(np.random.default_rng(0), releases, 0.97, 0.2)
@@ -308,6 +312,7 @@ def test_many_data_sets_equal_single_fits(method):
                 np.testing.assert_allclose(columns[key][i], column(single, name, key), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_wald_and_repeats():
     data = study(10, 40)
     wald, booted = bj.fit(data), bj.fit(data, intervals="bootstrap", bootstrap=250, seed=3)

@@ -158,6 +158,7 @@ def test_large_cohorts_under_jit_vmap_and_hessian():
     np.testing.assert_allclose(hessians[0], (gradients[1:3] - gradients[3:5]) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_medium_cohorts_equal_the_full_recursion():
     releases = np.array([700, 400, 300, 0, 0])
     recaptures = draw_recaptures(np.random.default_rng(2), releases, 0.85, 0.4)
@@ -172,6 +173,7 @@ def test_a_third_derivative_is_refused():
         jax.eval_shape(jax.jacfwd(jax.hessian(by_time)), np.full(6, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "size"), [(by_time, 6), (large, 2)])
 def test_lowers_for_accelerators(function, size):
     with jax.enable_x64(True):

@@ -55,6 +55,7 @@ def test_a_fit_holds_the_truth_bootstraps_and_saves(name, joint, tmp_path):
     assert result.model["assumptions"] in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_c_hat_is_about_1_under_the_true_model(name):
     each = [simulated(name, seed) for seed in range(40)]
@@ -77,6 +78,7 @@ def test_the_posterior_is_near_the_maximum(name):
         np.testing.assert_allclose(ours.se, theirs.se, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_lethal_traps_taken_for_live_ones_give_the_wrong_survival_and_a_line_that_shows_why():
     data = bj.simulate(
         "batch", releases=3000, occasions=8, phi=0.8, p=0.1, recaptures="removed"
@@ -170,6 +172,7 @@ def test_the_ratio_and_the_lifespan_of_a_reared_release_cover_their_truths():
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.04)
 
 
+@pytest.mark.slow
 def test_to_batch_keeps_losses_on_capture():
     rows, lost = open_rows(1, animals=20_000, loss=0.3)
     data = tallied(rows, lost).to_batch()
@@ -179,6 +182,7 @@ def test_to_batch_keeps_losses_on_capture():
     assert abs(phi.estimate - 0.75) < 3 * phi.se < 0.03
 
 
+@pytest.mark.slow
 def test_the_command_simulates_and_fits_a_design_with_a_trial(tmp_path, capsys):
     design = ["--reared", "--lead", "1", "--recaptures", "removed"]
     sizes = [
@@ -232,6 +236,7 @@ def test_what_has_no_meaning_is_refused_by_name(name, options, message):
         bj.fit(simulated(name).data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [
@@ -259,6 +264,7 @@ def test_a_plan_shows_what_few_colours_cost():
     assert table.cost.iloc[0] > table.set_index("colours").cost[4] > table.cost.iloc[-1] == 1
 
 
+@pytest.mark.slow
 def test_a_study_gives_each_replicate_the_fit_that_it_would_get_alone(tmp_path):
     settings = RATES | DESIGNS["reared"] | LOSING
     plan = {"kind": "batch", "settings": settings, "methods": ["exact"], "replicates": 9, "seed": 4}

@@ -113,6 +113,7 @@ def test_a_lead_is_an_unsampled_occasion_at_the_time_of_release():
     assert bj.loglik(led, phi ** np.diff(led.times), p, lead=0.5) == pytest.approx(ours.loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recaptures", ["returned", "removed"])
 def test_the_sandwich_is_the_variance_of_the_score_over_every_possible_study(recaptures):
     released, lethal = np.array([2, 0, 2, 0, 0]), recaptures == "removed"

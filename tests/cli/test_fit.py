@@ -127,6 +127,7 @@ def test_compare_ranks_the_models_named(capsys):
     assert list(aic.values()) == sorted(aic.values())
 
 
+@pytest.mark.slow
 def test_compare_prints_the_four_standard_models(capsys):
     assert run(["compare", TABLE]) == 0
     out = capsys.readouterr().out

@@ -56,6 +56,7 @@ def test_a_skipped_number_is_a_missed_visit(read):
     assert "Not sampled: occasion 4" in data.describe()
 
 
+@pytest.mark.slow
 def test_dates_groups_and_covariates():
     one = bj.simulate("batch", N=900, occasions=5, colours=2, phi=0.8, p=0.4).data
     table = log_table(one)

@@ -30,6 +30,7 @@ def test_a_clear_fit_keeps_its_wald_intervals():
     np.testing.assert_array_equal(auto[NUMBERS], wald[NUMBERS])
 
 
+@pytest.mark.slow
 def test_the_default_covers_phi_where_p_is_on_the_boundary():
     settings = {"N": 200, "occasions": 7, "phi": 0.2, "p": 0.5}
     each = [bj.simulate("batch", seed=seed, **settings).data.counts for seed in range(150)]
@@ -51,6 +52,7 @@ def noisy(where, seed=0, k=12):
     return bj.BatchData([2000] * k, recaptures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "term"),
     [("occasions", "(1|time)"), ("cohorts", "(1|cohort)"), ("single counts", "(1|cohort:time)")],

@@ -74,6 +74,7 @@ def test_the_bootstrap_agrees_with_wald_and_tests_the_fit(family):
     assert pearson["p_value"] == pytest.approx(chi2.sf(pearson["value"], pearson["df"]), abs=0.15)
 
 
+@pytest.mark.slow
 @of_histories
 def test_chat_finds_animals_that_come_in_threes(family):
     estimates = []
@@ -88,6 +89,7 @@ def test_chat_finds_animals_that_come_in_threes(family):
     assert np.mean(estimates) == pytest.approx(3, rel=0.2)
 
 
+@pytest.mark.slow
 @of_histories
 def test_transients_fail_the_test_of_fit(family):
     data = study(family)
@@ -111,6 +113,7 @@ def test_the_checked_counts_are_those_of_the_histories():
     assert found.loc["marked", 3, 4].tolist() == pytest.approx([1, 6 * 0.4])  # two were lost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["M0", "Mt", "Mb", "Mh", "Mth"])
 def test_pearsons_statistic_has_its_degrees_of_freedom_under_every_closed_model(model):
     data = bj.simulate("robust", periods="4x4", N=1500, phi=0.7, p=0.3).data
@@ -125,6 +128,7 @@ def test_unequal_catchability_shows_in_the_animals_caught_once():
     assert (cells.query("part == 'once'")["residual"] > 3).all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_popan_is_about_the_number_alive():
     settings = {"N": 1200, "occasions": K, "phi": 0.7, "p": 0.45}
     errors = []
@@ -138,6 +142,7 @@ def test_the_bootstrap_of_popan_is_about_the_number_alive():
     np.testing.assert_allclose(booted["se"], np.std(errors, axis=0), rtol=0.25)
 
 
+@pytest.mark.slow
 @every_family
 def test_predictions_follow_the_coefficients_fresh_or_loaded(family, tmp_path):
     new = {"temp": [-1.0, 2.0]}
@@ -150,6 +155,7 @@ def test_predictions_follow_the_coefficients_fresh_or_loaded(family, tmp_path):
     pd.testing.assert_frame_equal(bj.predict(bj.load(tmp_path / "fit.json"), new), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "option", "name"),
     [("joint", "recruits", "recruitment"), ("popan", "births", "births")],

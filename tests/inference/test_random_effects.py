@@ -59,6 +59,7 @@ def test_noise_in_each_count_matches_glmmtmb():
     assert result.coefficients.estimate[0] == pytest.approx(-0.9062858, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("marked", "error"), [(100, 0.12), (20, 0.19)])
 def test_the_marginal_likelihood_of_cohort_effects_is_within_a_stated_error_of_quadrature(
     marked, error
@@ -203,6 +204,7 @@ def test_with_no_variation_the_sd_is_a_flagged_boundary_and_the_fit_is_the_const
     assert (result.loglik, result.aic) == pytest.approx((constant.loglik, constant.aic), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_groups_and_factor_covariates_can_be_random():
     parts = [
         bj.simulate("batch", releases=400, occasions=7, phi=0.8, p=p, seed=1).data
@@ -217,6 +219,7 @@ def test_groups_and_factor_covariates_can_be_random():
     assert sd[["(1|group:time)", "(1|crew)"]].max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_smooth_has_a_curve_a_plot_and_predictions():
     result = binomial_series("~s(Time)")
     curve = result.tables["smooths"]
@@ -228,6 +231,7 @@ def test_a_smooth_has_a_curve_a_plot_and_predictions():
     assert len(axes.collections) == 1
 
 
+@pytest.mark.slow
 def test_compare_ranks_random_and_fixed_models_by_a_named_criterion():
     models = ["phi~1 p~1", f"phi{RANDOM} p{RANDOM}", "phi~time p~time"]
     data = varying().data

@@ -1,6 +1,7 @@
 """The size of a run, against closed forms, an oracle, a sampler and published analyses."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import batchjax as bj
+from batchjax import runs
 from batchjax.cli._app import run as command
 from batchjax.report.methods import describe_method
 from batchjax.report.plots import kinds
@@ -172,6 +174,7 @@ def test_a_jump_is_followed_across_a_missed_week():
     assert found[0] == pytest.approx(90_000, rel=0.05) and found[1] < 45_000
 
 
+@pytest.mark.slow
 def test_recaptures_within_two_lags_hold_the_spread():
     fit = bj.petersen(bj.simulate("run", **WEEKLY, travel=1, spread=0.1).data)
     assert fit.converged and "two neighbouring lags" in fit.warnings[0]
@@ -240,6 +243,7 @@ def test_compare_and_predict():
     )
 
 
+@pytest.mark.slow
 def test_a_plan_gives_the_error_that_fits_report():
     settings = {"N": 10**6, "occasions": 8, "releases": 2000, "p": 0.1}
     plan = bj.design(kind="run", **settings, target_cv=0.01).tables["precision"].iloc[0]
@@ -292,6 +296,7 @@ def test_refusals(changes, options, error, message):
         bj.petersen(SMALL | changes, **options)
 
 
+@pytest.mark.slow
 def test_the_trinity_and_the_conne_agree_with_btspas(shared):
     trinity = pd.read_csv(shared / "data" / "trinity.csv", index_col="week").astype(float)
     (warning,) = [x for x in bj.petersen(trinity, jumps="22,39").warnings if "Out of line" in x]
@@ -301,3 +306,16 @@ def test_the_trinity_and_the_conne_agree_with_btspas(shared):
     fits = bj.petersen(trinity, jumps=[22, 39]), bj.petersen(shared / "data" / "conne.csv")
     for fit, (mean, sd) in zip(fits, [(5_784_225, 520_651), (70_750, 2_982)], strict=True):
         assert abs(total(fit)["estimate"] - mean) < sd and sd / 1.5 < total(fit)["se"] < 1.5 * sd
+
+
+def test_spreads_that_find_no_maximum_become_one(monkeypatch):
+    real = runs._analyse
+
+    def fails_to_vary(design, inference):
+        return replace(real(design, inference), converged=design.options["spread"] == "~1")
+
+    monkeypatch.setattr(runs, "_analyse", fails_to_vary)
+    data = bj.simulate("run", N=3000, occasions=7, releases=300, p=0.2, travel=1.5).data
+    fit = bj.petersen(data)
+    assert (fit.converged, fit.model["spread"]) == (True, "~1") and "share one" in fit.warnings[0]
+    assert not bj.petersen(data, spread="~(1|time)").converged

@@ -33,6 +33,7 @@ def client():
         yield started
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results(small, client, tmp_path, same_as_finished):
     bj.study(small, out=tmp_path, scheduler=client.scheduler.address)
     same_as_finished(tmp_path)
@@ -181,6 +182,7 @@ def test_the_device_option_gives_workers_their_gpus(monkeypatch):
         choose_cluster({"gpu": True}, None, None, "cpu")
 
 
+@pytest.mark.slow
 def test_a_worker_with_no_gpu_fails(small, client, tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "99")
     with pytest.raises(bj.InputError, match="On a worker: There is no device gpu"):

@@ -14,7 +14,7 @@ from batchjax.errors import InputError
 from batchjax.histories.closed.coverage_bias import beta_bias
 from batchjax.histories.closed.models import choose
 from batchjax.inference.placed import run_placed
-from batchjax.options import confidence, replicates, whole
+from batchjax.options import DEFAULT_REPLICATES, confidence, replicates, whole
 from batchjax.progress import shows_progress
 
 if TYPE_CHECKING:
@@ -75,6 +75,7 @@ def closed(
     seed = whole("seed", seed)
     if isinstance(data, SingleMarkData):
         others = {"model": model, "heterogeneity": heterogeneity, "shape": shape, "beta": beta}
+        others["bootstrap"] = None if bootstrap in (0, DEFAULT_REPLICATES) else bootstrap
         if given := [name for name, value in others.items() if value is not None]:
             raise InputError(f"{given[0]} needs capture histories, and these data are totals.")
         from batchjax.histories.closed.single_mark import single_mark_result

@@ -1,6 +1,6 @@
 """The size of a closed population from totals, where all marks are alike.
 
-The three classical estimators are as in Krebs (1999, section 2.2). They take the population to keep
+The three classical estimators are as the R package FSA gives them. They take the population to keep
 its size, while the likelihood takes each loss on capture from it.
 """
 

@@ -123,6 +123,7 @@ def test_the_plot_and_the_saved_result(tmp_path):
         ("caught,recaps,marked\n40,0,36\n52,6,45\n", {}, "'marked' could count"),
         ("n,m\n40,0\n", {}, "at least 2"),
         (TABLE, {"model": "Mh"}, "model needs capture histories"),
+        (TABLE, {"bootstrap": 200}, "bootstrap needs capture histories"),
         (TABLE, {"occasion_length": "1d"}, "is for capture histories"),
     ],
 )

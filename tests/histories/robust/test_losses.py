@@ -56,6 +56,7 @@ def test_the_equations_find_the_maximum_over_all_histories(model):
     assert columns(tied) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "more"),
     [
@@ -108,6 +109,7 @@ def test_a_period_whose_whole_catch_is_lost():
     assert columns(removal) == pytest.approx(columns(released), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["M0", "Mb", "Mth darroch"])
 def test_simulated_statistics_have_the_means_of_the_histories(model):
     oracle = study(model)
@@ -121,6 +123,7 @@ def test_simulated_statistics_have_the_means_of_the_histories(model):
         assert (np.abs(mean - wanted) <= 5 * np.sqrt(wanted / 200) + 30).all(), name
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_number_alive_and_the_bootstrap_agrees():
     rng, errors = np.random.default_rng(5), []
     for _ in range(60):

@@ -61,6 +61,7 @@ def test_estimates_and_covariance_equal_the_full_tables(models):
     np.testing.assert_allclose(fit.tables["periods"]["kendall_efficiency"], efficiency, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sequential", "kendall"])
 @pytest.mark.parametrize("models", MIXES, ids=" / ".join)
 def test_closed_form_variances_equal_the_autodiff_ones(models, method):
