@@ -284,9 +284,10 @@ def _closed(result: Result) -> Sentences:
     if "samples" in result.tables:
         yield (
             "Its size was estimated from the numbers caught, recaptured and returned, by the "
-            "estimators of Schnabel (1938), of Chapman (1954), and of Schumacher and Eschmeyer "
-            "(1943). It was also estimated by maximising the hypergeometric likelihood (Darroch "
-            "1958), less any losses on capture, with a profile interval."
+            "estimator of Schnabel (1938), with and without Chapman's correction, and by that of "
+            "Schumacher and Eschmeyer (1943). It was also estimated by maximising the "
+            "hypergeometric likelihood (Darroch 1958), less any losses on capture, with a profile "
+            "interval."
         )
         return
     if "models" in result.tables:

@@ -10,8 +10,6 @@ REFERENCES = {
     "Biometrics 67, 1498-1507.",
     "Chao 1987": "Chao, A. (1987). Estimating the population size for capture-recapture data with "
     "unequal catchability. Biometrics 43, 783-791.",
-    "Chapman 1954": "Chapman, D. G. (1954). The estimation of biological populations. Annals of "
-    "Mathematical Statistics 25, 1-15.",
     "Cormack 1964": "Cormack, R. M. (1964). Estimates of survival from the sighting of marked "
     "animals. Biometrika 51, 429-438.",
     "Cormack 1989": "Cormack, R. M. (1989). Loglinear models for capture-recapture. Biometrics 45, "

@@ -60,7 +60,7 @@ def test_each_reference_is_in_the_papers_or_their_bibliographies(shared):
     papers = letters("".join(path.read_text("utf-8") for path in (shared / "papers").iterdir()))
     for reference in REFERENCES.values():
         # These are of methods that the papers do not cover.
-        if reference.startswith(("Wood, ", "Bonner, ", "Chapman, ", "Schnabel, ", "Schumacher, ")):
+        if reference.startswith(("Wood, ", "Bonner, ", "Schnabel, ", "Schumacher, ")):
             continue
         title = reference.split("). ")[1].split(". ")[0]
         assert letters(title) in papers, reference

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from batchjax.data.histories.occasion_columns import has_occasion_columns
 from batchjax.data.single_mark import Samples, SingleMarkData
 from batchjax.data.tables import cells, roles
 from batchjax.data.tables.cells import NUMBER
@@ -26,8 +27,15 @@ _WHEN = (*roles.OCCASION, "t", "i", "time", "day", "week")
 
 
 def has_totals(table: Table) -> bool:
-    _, found = roles.usual_headings(table, ("caught", "recaptured", "id"))
-    return bool(_symbols(table) or (found["caught"] and found["recaptured"] and not found["id"]))
+    """Capture histories may have such headings too: beside their occasions, or as their names."""
+    row, found = roles.usual_headings(table, ("caught", "recaptured", "id", "ch"))
+    if found["id"] or found["ch"]:
+        return False
+    caught = found["caught"] if found["recaptured"] else []
+    if symbols := _symbols(table):
+        row, caught = symbols[0], [c for c, role in symbols[1].items() if role == "caught"]
+    top = table.take(slice(row, row + 200))
+    return bool((top.values[1:, caught] > 1).any()) and not has_occasion_columns(top)
 
 
 def _symbols(table: Table) -> tuple[int, dict[int, str]] | None:

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import batchjax as bj
+from batchjax.data.single_mark.read import read_closed
 from batchjax.report.plots import kinds
 
 CAUGHT, RECAPTURED, RETURNED = np.array([[40, 52, 47, 60], [0, 6, 11, 19], [36, 45, 47, 0]])
@@ -135,3 +136,15 @@ def test_refusals(text, options, message):
 def test_no_recapture_gives_no_estimate():
     with pytest.raises(bj.EstimationError, match="No marked animal was recaught"):
         closed("n,m\n40,0\n50,0\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "l,m,n\n1,1,0\n0,1,1\n1,0,0\n",
+        "ch,n,m\n110,3,21.5\n011,2,19\n100,4,20\n",
+        "t1,t2,t3,captured,recaptures\n1,1,0,2,1\n0,1,1,2,1\n1,0,0,1,0\n",
+    ],
+)
+def test_histories_under_such_headings_are_still_histories(text):
+    assert isinstance(read_closed(io.StringIO(text)), bj.HistoryData)
