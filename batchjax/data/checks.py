@@ -89,3 +89,10 @@ def first_rows(at: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> tuple[np.n
     places, firsts = np.unique(np.ravel_multi_index(at, shape), return_index=True)
     row.flat[places] = firsts
     return row, row[at] != np.arange(len(at[0]))
+
+
+def repeated(values: np.ndarray) -> np.ndarray:
+    """Which values equal an earlier one."""
+    mask = np.ones(len(values), bool)
+    mask[np.unique(values, return_index=True)[1]] = False
+    return mask

@@ -1,7 +1,7 @@
 """The times of the occasions, as given in ``--times``."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,3 +51,8 @@ def _texts(value: Any) -> list[str]:
     if not isinstance(value, Iterable):
         raise InputError(f"--times must be a list of numbers or dates, not {quoted(value)}.")
     return [cells.clean(cells.spell(item)) for item in value]
+
+
+def period_times(times: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+    """Each primary period's time, which is the mean of its occasions'."""
+    return np.add.reduceat(times, np.cumsum(lengths) - lengths) / lengths

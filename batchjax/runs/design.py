@@ -125,12 +125,11 @@ class RunDesign(Design):
         if options.get("jumps") and "segment" not in (plain := formulas["run"]).variables:
             restart = "segment*Time" if "Time" in plain.mean_variables else "segment"
             formulas["run"] = Formula("run", plain.plus(restart))
-        used = data.watched.any(axis=0) | ~np.isnan(data.unmarked)
         described = [
             grid.covariates[x].values[0] for x in formulas["p"].variables if x in grid.covariates
         ]
         known = [all(x[j] is not None and x[j] == x[j] for x in described) for j in range(k)]
-        strata = {"p": np.flatnonzero(used | known), "run": np.arange(k)}
+        strata = {"p": np.flatnonzero(data.sampled | known), "run": np.arange(k)}
         strata |= {x: np.flatnonzero(data.watched.any(axis=1)) for x in names if x in TRAVEL}
         fixes, blocks = parse_fixes(options.get("fix"), names), []
         for name, at in strata.items():
@@ -149,7 +148,7 @@ class RunDesign(Design):
             notes=notes,
             evidence=counts,
             sample_size=(
-                data.released.sum() + (~np.isnan(data.unmarked)).sum(),
+                data.released.sum() + data.trapped.sum(),
                 "fish released and catches",
             ),
             strata=strata,
@@ -196,9 +195,8 @@ class RunDesign(Design):
         return {name: x for name, x in super().targets().items() if name not in hidden}
 
     def predictors(self) -> dict[str, Predictor]:
-        used = self.data.watched.any(axis=0) | ~np.isnan(self.data.unmarked)
-        every = super().predictors()
-        return every | {"p": every["p"]._replace(rows=every["p"].rows[used[self.strata["p"]]])}
+        every, sampled = super().predictors(), self.data.sampled[self.strata["p"]]
+        return every | {"p": every["p"]._replace(rows=every["p"].rows[sampled])}
 
     def suspects(self, labels: Mapping[str, Any]) -> Suspects:
         stratum = np.asarray(labels["occasion"], int)[:, None]

@@ -44,5 +44,5 @@ def leverage(design: RunDesign, fitted: Fitted) -> Leverage:
     return Leverage(
         data.released[:, None] * of_cells / np.maximum(cells * (1 - cells), 1e-300),
         data.released * variance(of_totals) / np.maximum(total * (1 - total), 1e-300),
-        run * p * ~np.isnan(data.unmarked) * variance(matrix[1] + of_log_p[:, None] * matrix[0]),
+        run * p * data.trapped * variance(matrix[1] + of_log_p[:, None] * matrix[0]),
     )

@@ -29,13 +29,13 @@ class RunObjective:
 
     def __init__(self, design: RunDesign, catches: list[Catches]) -> None:
         data = design.data
-        self.design, self.link = design, design.options["p_link"]
+        self.link = design.options["p_link"]
         self.width = bucket(data.occasions, 8)
         matrix, offset = design.linear
         self.shape = (len(matrix), self.width)
         self.matrix = pad_to(matrix, self.shape).reshape(-1, matrix.shape[-1])
         self.offset = pad_to(offset, self.shape)
-        watched, trapped = data.watched * 1.0, ~np.isnan(data.unmarked) * 1.0
+        watched, trapped = data.watched, data.trapped
         self.counts = [
             RunCounts(
                 *(

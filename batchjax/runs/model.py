@@ -39,7 +39,7 @@ class RunModel(Simulates):
         self.design, self.seed, self.runs = design, seed, runs
         self.catches = catches or [Catches.of(design.data)]
         self.objective = RunObjective(design, self.catches)
-        self.trapped = ~np.isnan(design.data.unmarked)
+        self.trapped = design.data.trapped
 
     def likelihood(self) -> Likelihood:
         travels = self.design.data.longest_lag > 0

@@ -33,7 +33,7 @@ def outliers(design: RunDesign, fitted: Fitted) -> list[Outlier]:
     """The worst first. An odd ``p`` makes both of a stratum's counts look odd, so only the worse of
     them is named."""
     data, (p, run, cells) = design.data, chances(design, fitted.theta)
-    chance, trapped = cells.sum(axis=1), ~np.isnan(data.unmarked)
+    chance, trapped = cells.sum(axis=1), data.trapped
     recaught, mean = np.nansum(data.recaptures, axis=1), data.released * chance
     caught, expected = np.nan_to_num(data.unmarked), run * p * trapped
     deviance = np.append(

@@ -48,7 +48,7 @@ def missed(
 ) -> Missed:
     """With random terms, the mean is that given the counts, and ``to_mean`` leads there from
     ``theta``. Without them it is the maximum likelihood estimate."""
-    link, trapped = design.parameters["p"].link, ~np.isnan(design.data.unmarked)
+    link, trapped = design.parameters["p"].link, design.data.trapped
     (of_capture, of_run), (capture, log_run) = design.linear[0][:2], design.predictors_at(theta)[:2]
 
     def log_miss(predictor: np.ndarray) -> np.ndarray:

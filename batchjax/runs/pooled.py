@@ -29,7 +29,7 @@ def pooled_estimates(data: RunData, level: float) -> list[Row]:
     for name, (estimate, variance) in estimates.items():
         lower, upper = map(float, abundance_interval(estimate, np.sqrt(variance), u, level))
         numbers = {"estimate": estimate, "se": np.sqrt(variance), "lower": lower, "upper": upper}
-        rows.append({"estimator": name, **numbers, "strata": int((~np.isnan(data.unmarked)).sum())})
+        rows.append({"estimator": name, **numbers, "strata": int(data.trapped.sum())})
     return rows
 
 
@@ -38,7 +38,7 @@ def pooling_tests(data: RunData) -> pd.DataFrame:
     recaptures, watched = np.nan_to_num(data.recaptures), data.watched
     followed = watched.any(axis=1)
     uncounted = np.isnan(data.recaptures) & (data.released > 0)[:, None]
-    complete = ~np.isnan(data.unmarked) & ~np.tril(uncounted, data.longest_lag).any(axis=0)
+    complete = data.trapped & ~np.tril(uncounted, data.longest_lag).any(axis=0)
     marked = recaptures.sum(axis=0)
     tests = {
         "Every release is recaught at the same rate": (

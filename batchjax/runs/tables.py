@@ -82,7 +82,7 @@ def _cautions(data: RunData, rows: list[Row], level: float) -> list[str]:
             f"The trap is estimated to have missed no fish for {data.stratum(*edge)}. That is on "
             "the boundary, and the total's interval treats it as known."
         )
-    if (guessed := share[np.isnan(data.unmarked)].sum()) > _MUCH:
+    if (guessed := share[~data.trapped].sum()) > _MUCH:
         cautions.append(
             f"{guessed:.0%} of the total lies in strata with no count of unmarked fish, and rests "
             "on the shape that the model gives the run."

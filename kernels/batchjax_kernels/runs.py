@@ -76,18 +76,10 @@ def _missed(log_cells: Array, counts: RunCounts) -> tuple[Array, Array]:
     return counts.released - counts.recaptures.sum(axis=1), jnp.maximum(1 - caught, 1e-15)
 
 
-def run_loglik(predictors: Predictors, counts: RunCounts, link: str) -> Float[Array, ""]:
-    """The log-likelihood, but for terms that depend only on the counts."""
-    log_cells = _log_cells(_by_cell(predictors), link)
-    missed, chance = _missed(log_cells, counts)
-    marked = (counts.recaptures * log_cells).sum() + missed @ jnp.log(chance)
-    return marked + _unmarked(predictors[0], predictors[1], counts, link).sum()
-
-
 def run_derivatives(
     predictors: Predictors, counts: RunCounts, link: str
 ) -> tuple[Float[Array, ""], Predictors, Square]:
-    """``run_loglik`` with its gradient and Hessian.
+    """The log-likelihood, but for terms that depend only on the counts, with two derivatives.
 
     Each cell depends on three predictors at most, so they are differentiated cell by cell. That
     takes three passes over the cells, where ``jax.hessian`` would take one for each predictor.

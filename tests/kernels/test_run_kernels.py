@@ -5,8 +5,16 @@ import mpmath
 import numpy as np
 import pytest
 
-from batchjax_kernels.runs import RunCounts, log_passage, run_derivatives, run_loglik, run_skew
+from batchjax_kernels import runs
+from batchjax_kernels.runs import RunCounts, log_passage, run_derivatives, run_skew
 from batchjax_kernels.single_mark import log_falling
+
+
+def run_loglik(predictors, counts, link):
+    log_cells = runs._log_cells(runs._by_cell(predictors), link)
+    missed, chance = runs._missed(log_cells, counts)
+    marked = (counts.recaptures * log_cells).sum() + missed @ jax.numpy.log(chance)
+    return marked + runs._unmarked(predictors[0], predictors[1], counts, link).sum()
 
 
 def case(rows):

@@ -85,6 +85,16 @@ class RunData:
         return int((recovery - release).max(initial=0))
 
     @property
+    def trapped(self) -> np.ndarray:
+        """Which strata have a count of unmarked fish."""
+        return ~np.isnan(self.unmarked)
+
+    @property
+    def sampled(self) -> np.ndarray:
+        """Which strata have a count of any kind."""
+        return self.watched.any(axis=0) | self.trapped
+
+    @property
     def watched(self) -> np.ndarray:
         """Which recaptures could have been more than 0, and were counted."""
         k = self.occasions
@@ -124,7 +134,7 @@ class RunData:
         gaps = {
             "No release": self.released == 0,
             "No count of recaptures": (self.released > 0) & ~self.watched.any(axis=1),
-            "No count of unmarked fish": np.isnan(self.unmarked),
+            "No count of unmarked fish": ~self.trapped,
         }
         details += [
             f"{name}: {self.stratum(*np.flatnonzero(x))}" for name, x in gaps.items() if x.any()

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from batchjax.data.batch.log import occasion_covariates
+from batchjax.data.checks import repeated
 from batchjax.data.runs import RunData
 from batchjax.data.runs.strata import RunStrata, read_strata, with_dates
 from batchjax.data.tables import cells, dates, roles
@@ -52,9 +54,8 @@ def run_from(loaded: Table | str, reading: Reading, layout: str | None = None) -
     k = len(strata.labels)
     catches = np.full(k, np.nan)
     if catch_row:
-        catches[recovery[0]] = _counts(catch_row.take(columns=chosen), "missing", "unmarked fish")[
-            0
-        ]
+        (in_row,) = _counts(catch_row.take(columns=chosen), "missing", "unmarked fish")
+        catches[recovery[0]] = in_row
     elif unmarked:
         catches[rows] = _counts(unmarked, "missing", "unmarked fish")[:, 0]
     marked, recaptures = _marked(released, block, total if chosen else None, rows, recovery, k)
@@ -62,6 +63,9 @@ def run_from(loaded: Table | str, reading: Reading, layout: str | None = None) -
     heading = (
         cells.key(records.names[records.body.columns.searchsorted(when.columns[0])]) if when else ""
     )
+    row_of = np.full(k, -1)
+    row_of[rows] = np.arange(len(rows))
+    covariates = occasion_covariates(records, row_of[None, None])
     unit = next((word for word in ("week", "day") if word in heading), "stratum")
     return RunData(
         marked,
@@ -71,7 +75,7 @@ def run_from(loaded: Table | str, reading: Reading, layout: str | None = None) -
         dates=strata.dates,
         occasion_labels=strata.labels,
         unit="date" if strata.dates == strata.labels else unit,
-        covariates=_covariates(records, rows, k) or None,
+        covariates={name: values[0] for name, values in covariates.items()} or None,
         layout=layout,
         **reading.told,
     )
@@ -170,7 +174,7 @@ def _places(
         numbers = [figures(cells.label(name)) for name in header.row(0)]
         header.refuse(np.array([len(x) != 1 for x in numbers]), "{} does not give one lag.")
         lags = np.array(numbers)[:, 0]
-        header.refuse(np.triu(lags == lags[:, None], 1).any(axis=0), "a second column is for {}.")
+        header.refuse(repeated(lags), "a second column is for {}.")
         if absent := sorted(set(range(min(lags.max(), len(strata.labels)))) - set(lags)):
             header.reading.warn(f"No column is for the lag {listed(absent)}, so it was read as 0.")
         header.reading.note(f"No fish was taken to be recaught after a lag of {lags.max()}.")
@@ -186,7 +190,7 @@ def _named(labels: Table, strata: RunStrata) -> np.ndarray:
     known = {key: j for j, key in enumerate(keys[: len(strata.labels)])}
     index = np.array([known.get(key, -1) for key in keys[len(strata.labels) :]])
     labels.refuse(index < 0, f"{{}} is not among the strata ({listed(strata.labels, 3)}).")
-    labels.refuse(np.triu(index == index[:, None], 1).any(axis=0), "{} is given twice.")
+    labels.refuse(repeated(index), "{} is given twice.")
     return index
 
 
@@ -265,12 +269,3 @@ def _skip_untrapped(
             "With no count of unmarked fish and no recapture, the trap was taken not to be "
             f"running: {listed(np.array(strata.labels)[untrapped])}."
         )
-
-
-def _covariates(records: Records, rows: np.ndarray, k: int) -> dict[str, list[Any]]:
-    found = {}
-    for name, column in records.rest().items():
-        values = np.full(k, None, object)
-        values[rows] = [None if x != x else x for x in column.variable().tolist()]
-        found[name] = values.tolist()
-    return found

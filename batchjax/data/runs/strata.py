@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchjax.data.checks import repeated
 from batchjax.data.limits import MAX_STRATA, check_limit
 from batchjax.data.tables import dates
 from batchjax.data.tables.cells import NUMBER
@@ -32,7 +33,7 @@ def read_strata(labels: Table) -> RunStrata:
     values, year = _values(labels, is_dated)
     times, firsts, rank = np.unique(values, return_index=True, return_inverse=True)
     labels.refuse(
-        firsts[rank] != np.arange(len(values)),
+        repeated(values),
         "the stratum {} is given twice. Give each run a file of its own, and add up its traps.",
     )
     gaps = np.diff(times)

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from batchjax.data.checks import repeated
 from batchjax.data.histories.occasion_columns import has_occasion_columns
 from batchjax.data.single_mark import Samples, SingleMarkData
 from batchjax.data.tables import cells, roles
@@ -92,7 +93,7 @@ def _in_order(rows: np.ndarray, when: Table | None) -> np.ndarray:
     own.refuse(own.kinds < NUMBER, "every row needs an occasion, but this is {}.")
     position = read_occasions(own, in_order=not have_an_order(own)).position
     own.refuse(
-        np.triu(position == position[:, None], 1).any(axis=0),
+        repeated(position),
         "this is a second row for the occasion {}. If there are several populations, name their "
         "column 'group'.",
     )

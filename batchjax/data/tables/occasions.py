@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchjax.data.checks import repeated
 from batchjax.data.tables import cells, dates
 from batchjax.data.tables.cells import NUMBER
 from batchjax.data.tables.reading import Reading
@@ -96,9 +97,7 @@ def header_occasions(header: Table) -> Occasions:
     header.refuse(header.codes == 0, "this column of counts has no heading.")
     occasions = read_occasions(header, in_order=True)
     index = occasions.position
-    repeated = np.ones(len(index), bool)
-    repeated[np.unique(index, return_index=True)[1]] = False
-    header.refuse(repeated, "a second column is headed {}.")
+    header.refuse(repeated(index), "a second column is headed {}.")
     if (np.diff(index) < 0).any():
         header.reading.note(f"Columns were put in order of time: {listed(occasions.labels)}.")
     return occasions

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchjax.data.histories import NOT_SAMPLED, HistoryData
+from batchjax.data.times import period_times
 from batchjax.errors import EstimationError, InputError
 from batchjax.histories.statistics import Statistics, group_index, summarise
 
@@ -118,7 +119,7 @@ def pooled(data: HistoryData, periods: Sequence[int]) -> HistoryData:
         group=data.group,
         covariates=data.covariates,
         group_columns=data.group_columns,
-        times=None if data.times is None else np.add.reduceat(data.times, starts) / periods,
+        times=None if data.times is None else period_times(data.times, periods),
         source=data.source,
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 from batchjax.data.histories import HistoryData
 from batchjax.data.histories.read import read_histories
 from batchjax.data.inputs import Inputs, tells_what_was_read
+from batchjax.data.times import period_times
 from batchjax.errors import InputError
 from batchjax.histories.robust import options
 from batchjax.histories.statistics import group_index, summarise
@@ -111,7 +112,7 @@ def robust(
     models = options.read_models(lengths, model, heterogeneity, shape)
     inference = Inference(intervals, bootstrap, chat, level, restarts, seed)
     if times is None and per != 1 and data.times is not None:
-        times = np.add.reduceat(data.times, np.cumsum(lengths) - lengths) / lengths
+        times = period_times(data.times, lengths)
     tied = {
         "phi": phi,
         "p": p,
